@@ -45,9 +45,16 @@ if ! .venv/bin/python -m pip --version >/dev/null 2>&1; then
         packages=$(.venv/bin/python -c 'import sysconfig; print(sysconfig.get_path("purelib"))')
         "$python" - >"$packages/outer_environment.pth" <<'PYTHON'
 import site
+import sys
+from pathlib import Path
 
-for folder in [*site.getsitepackages(), *[site.getusersitepackages()] * bool(site.ENABLE_USER_SITE)]:
+folders = site.getsitepackages() + ([site.getusersitepackages()] if site.ENABLE_USER_SITE else [])
+for folder in folders:
     print(f"import site; site.addsitedir({folder!r})")
+# mpi4py's wheels look for MPI under sys.prefix, which is about to become .venv.
+libraries = Path(sys.prefix, "lib")
+if any(libraries.glob("libmpi.*")):
+    print(f"import os; os.environ.setdefault('MPI4PY_LIBMPI', {str(libraries)!r})")
 PYTHON
         for tool in mpiexec mpirun; do
             launcher=$(dirname "$python")/$tool
