@@ -1,5 +1,6 @@
 """Arrays that are costly to make, kept on disk between runs."""
 
+import hashlib
 import os
 from collections.abc import Callable, Mapping
 from pathlib import Path
@@ -21,3 +22,11 @@ def cached(name: str, make: Callable[[], Mapping[str, np.ndarray]]) -> dict[str,
         partial.replace(path)
     with np.load(path) as stored:
         return dict(stored)
+
+
+def digest(*parts: np.ndarray | str) -> str:
+    """Return a short name that changes whenever one of the parts does."""
+    total = hashlib.sha256()
+    for part in parts:
+        total.update(part.encode() if isinstance(part, str) else np.ascontiguousarray(part).data)
+    return total.hexdigest()[:16]

@@ -1,0 +1,37 @@
+"""Variations on the ball problem: a log-coefficient, and elasticity."""
+
+from dataclasses import replace
+
+from mpi4py import MPI  # noqa: F401 (MPI must be loaded before DOLFINx)
+
+import numpy as np
+import ufl
+from dolfinx import fem
+from dolfinx.mesh import exterior_facet_indices
+
+from benchmarks.ball import ball_problem
+from benchmarks.case import Case
+
+_POISSON_RATIO = 0.3
+
+
+def exponential_problem(size: float) -> Case:
+    """Return the ball problem with exp(m) for p. The coefficient m starts at 0."""
+    case = ball_problem(size)
+    m, (v, u) = case.coefficient, case.a.arguments()
+    m.x.array[:] = 0.0
+    return replace(case, a=ufl.exp(m) * ufl.inner(ufl.grad(u), ufl.grad(v)) * ufl.dx)
+
+
+def elasticity_problem(size: float) -> Case:
+    """Return a clamped ball of Young's modulus p, pulled down where the ball problem has a load."""
+    case = ball_problem(size)
+    (f,) = case.L.coefficients()
+    V = fem.functionspace(case.mesh, ("Lagrange", 1, (3,)))
+    u, v = ufl.TrialFunction(V), ufl.TestFunction(V)
+    nu = _POISSON_RATIO
+    mu, lmbda = 1 / (2 * (1 + nu)), nu / ((1 + nu) * (1 - 2 * nu))
+    shear = 2 * mu * ufl.inner(ufl.sym(ufl.grad(u)), ufl.sym(ufl.grad(v)))
+    a = case.coefficient * (shear + lmbda * ufl.div(u) * ufl.div(v)) * ufl.dx
+    sphere = fem.locate_dofs_topological(V, 2, exterior_facet_indices(case.mesh.topology))
+    return replace(case, a=a, L=-f * v[2] * ufl.dx, bcs=[fem.dirichletbc(np.zeros(3), sphere, V)])

@@ -1,0 +1,1 @@
+"""The solvers that a user would otherwise choose. Each runs on one rank."""

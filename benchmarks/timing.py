@@ -1,0 +1,58 @@
+"""Wall-clock times and peak memory."""
+
+import resource
+import statistics
+import sys
+import time
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass, field
+from typing import Any
+
+
+@dataclass(frozen=True)
+class Run:
+    """One solver, at one setting, on one family of fields.
+
+    Attributes:
+        solver: "rfem", or the name of a peer.
+        setting: Its arguments, or its preconditioner.
+        times: Seconds per query, as measured.
+        error: The mean relative error, where one was measured.
+        details: Whatever else is worth keeping, such as a peer's tolerance.
+    """
+
+    solver: str
+    setting: str
+    times: list[float]
+    error: float | None = None
+    details: dict[str, Any] = field(default_factory=dict)
+
+    @property
+    def seconds(self) -> float:
+        """The median time per query."""
+        return statistics.median(self.times)
+
+
+def seconds(call: Callable[..., Any], *args: Any, **kwargs: Any) -> float:
+    """Return how long one call takes."""
+    start = time.perf_counter()
+    call(*args, **kwargs)
+    return time.perf_counter() - start
+
+
+def time_each(
+    call: Callable[[Any], Any], inputs: Iterable[Any], budget: float, least: int
+) -> list[float]:
+    """Time `call` on one input after another: `least` of them, then until `budget` seconds pass."""
+    times: list[float] = []
+    for item in inputs:
+        times.append(seconds(call, item))
+        if len(times) >= least and sum(times) >= budget:
+            break
+    return times
+
+
+def peak_memory() -> float:
+    """Return the most memory that this process has held so far, in GB."""
+    unit = 1 if sys.platform == "darwin" else 1024
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * unit / 1e9
