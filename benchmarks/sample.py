@@ -8,6 +8,7 @@ import numpy as np
 import scipy.sparse
 import ufl
 from dolfinx import fem
+from scipy.sparse.linalg import LinearOperator, aslinearoperator
 
 from benchmarks.cache import cached, digest
 from benchmarks.case import Case
@@ -27,7 +28,7 @@ class Sample:
 
     fields: np.ndarray
     exact: np.ndarray
-    weight: scipy.sparse.csr_matrix
+    weight: scipy.sparse.csr_matrix | LinearOperator
     key: str
 
     def norm(self, row: np.ndarray) -> float:
@@ -42,7 +43,9 @@ class Sample:
     def observed(self, outputs: scipy.sparse.csr_matrix) -> "Sample":
         """Return the same sample, with the Euclidean norm of `outputs @ u` as its norm."""
         key = digest(self.key, outputs.data, outputs.indices)
-        return Sample(self.fields, self.exact, (outputs.T @ outputs).tocsr(), key)
+        # The product is left unformed: for an integral it is dense.
+        weight = aslinearoperator(outputs.T) @ aslinearoperator(outputs)
+        return Sample(self.fields, self.exact, weight, key)
 
 
 def solved_sample(case: Case, fields: np.ndarray) -> Sample:

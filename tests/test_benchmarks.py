@@ -18,6 +18,7 @@ from benchmarks.matching import loosest_tolerance, matched
 from benchmarks.peers.limit import read_and_write
 from benchmarks.peers.stock import DIRECT, Stock
 from benchmarks.peers.tuned import Tuned
+from benchmarks.points import point_evaluation
 from benchmarks.report import Report
 from benchmarks.sample import solved_sample
 from benchmarks.timing import Run
@@ -65,6 +66,14 @@ def test_errors_are_in_the_l2_norm(case, sample):
     np.testing.assert_allclose(sample.errors(1.25 * sample.exact), 0.25)
 
 
+def test_errors_of_point_values_are_those_of_dolfinx(case, sample):
+    u = fem.Function(case.space)
+    u.x.array[:] = sample.exact[0]
+    points, cells = case.midpoints[::50], np.arange(len(case.midpoints), dtype=np.int32)[::50]
+    observed = sample.observed(point_evaluation(case, points))
+    assert observed.norm(u.x.array) == pytest.approx(np.linalg.norm(u.eval(points, cells)))
+
+
 @pytest.mark.parametrize(("kind", "name"), ITERATIVE)
 def test_iterative_peers_reach_the_reference(case, sample, kind, name):
     peer = kind(case)
@@ -108,11 +117,12 @@ def test_an_error_out_of_reach_is_refused(case, sample):
         matched(Tuned(case), sample, 1e-18)
 
 
-def test_pymor_reproduces_the_fields_that_it_was_trained_on(case, sample):
+@pytest.mark.parametrize("centred", [True, False])
+def test_pymor_reproduces_the_fields_that_it_was_trained_on(case, sample, centred):
     pytest.importorskip("pymor")
     from benchmarks.peers.pod_deim import PodDeim
 
-    peer = PodDeim(case, sample.fields)
+    peer = PodDeim(case, sample.fields, centred)
     rows = peer.solver(*peer.sizes)(sample.fields, np.empty_like(sample.exact))
     assert sample.errors(rows).max() < 1e-7
 

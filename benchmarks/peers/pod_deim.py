@@ -20,22 +20,31 @@ from benchmarks.case import Case
 from benchmarks.peers.operator import StoredOperator
 from benchmarks.peers.tuned import Tuned
 
+_MOST_MODES = 64  # beyond these, DEIM's error only grows
+
 type Solver = Callable[[np.ndarray, np.ndarray], np.ndarray]
 
 
 class PodDeim:
     """Reduced models of any size, cut from one that is trained once and kept on disk.
 
-    A field is the training mean plus the DEIM modes that interpolate it, so A(p) is affine in a
-    few weights. Both bases are nested, which is why a smaller model is a slice of a larger one.
+    A field is replaced by the DEIM modes that interpolate it, so A(p) is affine in a few weights.
+    Both bases are nested, which is why a smaller model is a slice of a larger one.
+
+    Args:
+        case: The problem.
+        training: Example fields, one per row.
+        centred: Whether DEIM interpolates the departure from the training mean, which suits fields
+            that stay near it. Otherwise it learns from the fields scaled to one norm.
     """
 
-    name = "pyMOR"
-
-    def __init__(self, case: Case, training: np.ndarray) -> None:
+    def __init__(self, case: Case, training: np.ndarray, centred: bool) -> None:
         set_log_levels({"pymor": "ERROR"})
         key = digest(training, case.mesh.geometry.x, case.space.dofmap.list, pymor.__version__)
-        self._trained = cached(f"pymor-{key}", lambda: _train(case, training))
+        self.variant = "centred" if centred else "scaled"
+        self._trained = cached(
+            f"pymor-{self.variant}-{key}", lambda: _train(case, training, centred)
+        )
 
     @property
     def sizes(self) -> tuple[int, int]:
@@ -66,14 +75,19 @@ class PodDeim:
         return solve
 
 
-def _train(case: Case, training: np.ndarray) -> dict[str, np.ndarray]:
+def _train(case: Case, training: np.ndarray, centred: bool) -> dict[str, np.ndarray]:
     full, operator = Tuned(case), StoredOperator(case)
     full.use(full.preconditioners["icc"])
     snapshots = np.array([full.solve(field, 1e-10)[operator.free] for field in training])
     snapshots /= np.linalg.norm(snapshots, axis=1, keepdims=True)  # the error is a relative one
-    basis, _ = pod(NumpyVectorSpace.from_numpy(snapshots.T))
-    mean = training.mean(axis=0)
-    cells, modes, _ = deim(NumpyVectorSpace.from_numpy((training - mean).T))
+    basis, _ = pod(NumpyVectorSpace.from_numpy(snapshots.T), modes=_MOST_MODES)
+    if centred:
+        mean = training.mean(axis=0)
+        examples = training - mean
+    else:
+        mean = np.zeros(training.shape[1])
+        examples = training / np.linalg.norm(training, axis=1, keepdims=True)
+    cells, modes, _ = deim(NumpyVectorSpace.from_numpy(examples.T))
     matrices = [
         project(NumpyMatrixOperator(operator.matrix(field)), basis, basis).matrix
         for field in (mean, *modes.to_numpy().T)

@@ -1,0 +1,38 @@
+"""How much a run measures."""
+
+from dataclasses import dataclass
+
+from benchmarks.ball import LARGE_SIZE, SIZE
+
+
+@dataclass(frozen=True)
+class Scale:
+    """Mesh sizes and counts.
+
+    Attributes:
+        size: The cell size of the ball.
+        large_size: That of the large ball.
+        p2_size: That of the ball for P2 elements.
+        batch: Fields in a batch. The large ball takes a quarter as many.
+        repeats: Batches timed.
+        sample: Fields on which an error is measured. Costly problems take a quarter as many.
+        training: Training fields for pyMOR.
+        budget: Seconds spent timing each promising setting of a peer.
+        stride: Every `stride`-th block of an SPE10 layer is kept, in each direction.
+        half_width: The Monte Carlo interval's half-width, relative to the mean.
+    """
+
+    size: float
+    large_size: float
+    p2_size: float
+    batch: int
+    repeats: int
+    sample: int
+    training: int
+    budget: float
+    stride: int
+    half_width: float
+
+
+FULL = Scale(SIZE, LARGE_SIZE, 0.0645, 256, 5, 32, 200, 1.0, 1, 0.005)
+QUICK = Scale(0.2, 0.14, 0.3, 32, 3, 20, 24, 0.02, 5, 0.05)

@@ -1,0 +1,38 @@
+"""The ball with ten times the cells."""
+
+from functools import partial
+
+from benchmarks import ours
+from benchmarks.ball import ball_problem
+from benchmarks.fields import iid
+from benchmarks.matching import matched
+from benchmarks.peers.limit import read_and_write
+from benchmarks.peers.stock import Stock
+from benchmarks.report import Report
+from benchmarks.scale import Scale
+from benchmarks.timing import Run, peak_memory
+
+
+def run(report: Report, scale: Scale) -> None:
+    """Measure the offline stage, once, and batches of iid fields, beside the stock peer."""
+    ours.warm_up(ball_problem(ours.WARM_UP_SIZE))
+    case = ball_problem(scale.large_size)
+    report.figure("cells", len(case.midpoints))
+    report.figure("before the offline stage: peak memory", peak_memory(), "GB")
+    problem, offline = ours.build(case)
+    report.figure("offline: peak memory of the process", peak_memory(), "GB", at_most=4)
+    report.details["problem"] = repr(problem)
+
+    sample, count = ours.error_sample(case, iid, scale.sample // 4), scale.batch // 4
+    errors, out = sample.errors(problem.solve_many(sample.fields)), ours.solutions(problem, count)
+    calls = [partial(problem.solve_many, out=out), partial(read_and_write, out=out)]
+    times, bare = ours.time_batches(calls, ours.new_batches(case, iid, count, scale.repeats))
+    batch, limit = ours.run("default", times, errors), Run("limit", "read and write", bare)
+    stock = matched(Stock(case), sample, batch.error, scale.budget)
+    report.record("iid", batch, limit, stock)
+    report.figure("offline: time", offline, "s")
+    report.figure("offline: time", offline / stock.seconds, "stock solves", at_most=60)
+    report.figure("iid: error", batch.error, "%", at_most=0.025)
+    report.speedup("iid, batch", batch, stock, at_least=600)
+    report.figure("iid, batch: time over the limit", batch.seconds / limit.seconds, "x")
+    report.payoff("iid", offline, batch, stock)
