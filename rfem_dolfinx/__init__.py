@@ -1,0 +1,75 @@
+"""Solve one DOLFINx problem for many coefficient fields, fast.
+
+Names are imported on first use, so that a :class:`ReducedModel` runs where DOLFINx is absent.
+"""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from rfem_dolfinx import analysis
+    from rfem_dolfinx.analysis.report import ErrorReport
+    from rfem_dolfinx.errors import (
+        AccuracyWarning,
+        ConvergenceError,
+        StaleProblemError,
+        UnsupportedFormError,
+    )
+    from rfem_dolfinx.full_order.ordering import from_input_order, to_input_order
+    from rfem_dolfinx.model import ReducedModel
+    from rfem_dolfinx.options import (
+        EnrichedBasis,
+        ExactProjection,
+        LaplacianBasis,
+        PointValues,
+        RegionSketch,
+        RowSampling,
+    )
+    from rfem_dolfinx.plot import plot_comparison
+    from rfem_dolfinx.problem import SketchedProblem
+    from rfem_dolfinx.uq import monte_carlo
+
+__all__ = [
+    "AccuracyWarning",
+    "ConvergenceError",
+    "EnrichedBasis",
+    "ErrorReport",
+    "ExactProjection",
+    "LaplacianBasis",
+    "PointValues",
+    "ReducedModel",
+    "RegionSketch",
+    "RowSampling",
+    "SketchedProblem",
+    "StaleProblemError",
+    "UnsupportedFormError",
+    "analysis",
+    "from_input_order",
+    "monte_carlo",
+    "plot_comparison",
+    "to_input_order",
+]
+
+_NAMES_IN_MODULE = {
+    "analysis.report": "ErrorReport",
+    "errors": "AccuracyWarning ConvergenceError StaleProblemError UnsupportedFormError",
+    "full_order.ordering": "from_input_order to_input_order",
+    "model": "ReducedModel",
+    "options": "EnrichedBasis ExactProjection LaplacianBasis PointValues RegionSketch RowSampling",
+    "plot": "plot_comparison",
+    "problem": "SketchedProblem",
+    "uq": "monte_carlo",
+}
+
+
+def __getattr__(name: str) -> Any:
+    if name == "analysis":
+        return import_module(f"{__name__}.analysis")
+    for module, names in _NAMES_IN_MODULE.items():
+        if name in names.split():
+            return getattr(import_module(f"{__name__}.{module}"), name)
+    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return list(__all__)

@@ -1,0 +1,70 @@
+"""Checks the constructor's arguments, and puts them in one shape."""
+
+from collections.abc import Iterable
+from numbers import Integral
+from typing import Any
+
+import numpy as np
+from dolfinx import fem
+
+from rfem_dolfinx.full_order.model import Forms, FullModel
+from rfem_dolfinx.full_order.reference import choose_reference
+from rfem_dolfinx.full_order.spaces import solution_space
+from rfem_dolfinx.offline.build import Plan
+from rfem_dolfinx.options import Basis, EnrichedBasis, RegionSketch, Sketch
+
+
+def read_forms(a: Any, L: Any, coefficient: Any, bcs: Any, outputs: Any) -> Forms:
+    """Return the user's forms, or say why they are not supported."""
+    space = solution_space(a, L, coefficient)
+    return Forms(a, L, coefficient, _as_tuple(bcs), _as_tuple(outputs), space)
+
+
+def solution_function(forms: Forms, u: Any) -> fem.Function:
+    """Return the user's function for the solution, or a new one."""
+    if u is None:
+        return fem.Function(forms.space, name="u")
+    if not isinstance(u, fem.Function) or u.function_space != forms.space or u.dtype != np.float64:
+        raise ValueError("u must be a real Function in the trial space of a")
+    return u
+
+
+def check_choices(basis: Any, sketch: Any) -> tuple[Basis, Sketch]:
+    """Return the basis and the sketch, with the defaults filled in."""
+    if not isinstance(basis, Basis | None):
+        raise TypeError(f"basis must be EnrichedBasis(...) or LaplacianBasis(...), not {basis!r}")
+    if not isinstance(sketch, Sketch | None):
+        raise TypeError(
+            f"sketch must be RegionSketch(...), RowSampling(...) or ExactProjection(), not {sketch!r}"
+        )
+    return basis or EnrichedBasis(), sketch or RegionSketch()
+
+
+def make_plan(
+    model: FullModel, basis: Basis, sketch: Sketch, reference: Any, training: Any, seed: Any
+) -> Plan:
+    """Return the plan of the offline stage. Collective."""
+    reader, ranks = model.reader, model.system.ranks
+    with ranks.together():
+        if isinstance(seed, np.random.Generator):
+            seed = seed.integers(2**63)
+        if seed is not None and not (isinstance(seed, Integral) and int(seed) >= 0):
+            raise ValueError(f"seed must be a non-negative int or a NumPy Generator, not {seed!r}")
+    seed = ranks.gather(None if seed is None else int(seed))[0]
+    if training is not None and ranks.any(not hasattr(training, "shape")):
+        # They are read more than once, which a generator does not allow.
+        blocks = [
+            block[:, : reader.owned] for _, block in reader.blocks(training, "training field")
+        ]
+        training = np.vstack([np.empty((0, reader.owned)), *blocks])
+    return Plan(basis, sketch, choose_reference(model, reference, training), training, seed)
+
+
+def _as_tuple(items: Any) -> tuple[Any, ...]:
+    if items is None:
+        return ()
+    return (
+        tuple(items)
+        if isinstance(items, Iterable) and not hasattr(items, "ufl_shape")
+        else (items,)
+    )

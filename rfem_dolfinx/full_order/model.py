@@ -1,0 +1,210 @@
+"""The user's problem, read once into arrays."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import ufl
+from dolfinx import fem
+
+from rfem_dolfinx.full_order.blame import blame
+from rfem_dolfinx.full_order.boundary import dirichlet_data
+from rfem_dolfinx.full_order.coupling import find_coupling
+from rfem_dolfinx.full_order.exact import FullSolver
+from rfem_dolfinx.full_order.outputs import Outputs, read_outputs
+from rfem_dolfinx.full_order.spaces import (
+    Cells,
+    Halo,
+    cells_of,
+    lengths,
+    ranks_of,
+    unit_mass,
+    unrolled_dofs,
+)
+from rfem_dolfinx.full_order.terms import Operator, read_load, read_operator
+from rfem_dolfinx.full_order.watch import Watch
+from rfem_dolfinx.online.admissible import Admissible
+from rfem_dolfinx.online.cells import CellTerms, add_product
+from rfem_dolfinx.online.fields import FieldReader
+from rfem_dolfinx.online.ranks import Ranks
+from rfem_dolfinx.online.system import FullSystem
+from rfem_dolfinx.online.weights import Weights
+from rfem_dolfinx.options import PointValues
+
+
+@dataclass(frozen=True)
+class Forms:
+    """What the user wrote."""
+
+    a: ufl.Form
+    L: Any
+    coefficient: fem.Function
+    bcs: Sequence[fem.DirichletBC]
+    outputs: Sequence[Any]
+    space: fem.FunctionSpace
+
+
+@dataclass(frozen=True)
+class FullModel:
+    """The full finite element problem.
+
+    Attributes:
+        forms: What the user wrote.
+        cells: The owned cells.
+        operator: The terms of the bilinear form, with their properties.
+        positive: Whether each weight, the load's too, is positive in every admissible field.
+        system: The arrays that queries use.
+        outputs: The outputs, if there are any.
+        reader: The reader of fields.
+        watch: The guard against changed data.
+    """
+
+    forms: Forms
+    cells: Cells
+    operator: Operator
+    positive: tuple[bool, ...]
+    system: FullSystem
+    outputs: Outputs | None
+    reader: FieldReader
+    watch: Watch
+
+    @cached_property
+    def solver(self) -> FullSolver:
+        """The PETSc solver."""
+        return FullSolver(self.system, self.forms.space)
+
+    @cached_property
+    def field_halo(self) -> Halo:
+        """The exchange of a field's ghost entries."""
+        return Halo(self.forms.coefficient.function_space)
+
+    def improve(self, *arguments: Any) -> float:
+        """Call `FullSolver.improve`, making the solver only now."""
+        return self.solver.improve(*arguments)
+
+
+def read_model(forms: Forms) -> FullModel:
+    """Read the user's forms at the present values of their data. Collective."""
+    space, coefficient = forms.space, forms.coefficient
+    ranks, halo, (owned, size) = ranks_of(space.mesh), Halo(space), lengths(space)
+    with ranks.together():
+        free, values = dirichlet_data(forms.bcs, space)
+    shared = 1.0 * free
+    for array in (shared, values):  # The owner of a dof decides.
+        halo.update_ghosts(array)
+    free, cells = shared > 0, cells_of(coefficient)
+    dofs = unrolled_dofs(space)[cells.index]
+    operator = read_operator(forms.a, coefficient, cells, ranks)
+    coupling = find_coupling(operator.terms, dofs.shape[1], ranks)
+    if coupling is None:
+        raise blame(forms.a, coefficient, cells, ranks, "definite")
+    load, load_terms = read_load(forms.L, coefficient, space, cells, ranks)
+    every = (*operator.terms, *load_terms)
+    admissible = Admissible(
+        Weights([term.weight for term in every], cells.components, len(dofs)),
+        len(operator.terms),
+        np.array([term.support for term in every]),
+        coupling.terms,
+        coupling.pencil,
+        not all(term.definite for term in operator.terms),
+        operator.equal,
+        cells.midpoints,
+        f" of rank {ranks.rank}" if ranks.size > 1 else "",
+    )
+    fixed = None if operator.fixed is None else operator.fixed.tensors
+    offset = _offset(operator, dofs, load, values, free, space.dofmap.bs, ranks)
+    if fixed is not None and not operator.fixed.ignores_constants:  # type: ignore[union-attr]
+        load = load - _product(dofs, fixed, offset)
+    cell_mass = unit_mass(space)
+    shares = np.diag(cell_mass) * space.dofmap.bs / np.trace(cell_mass)
+    mass = np.bincount(dofs.ravel(), np.outer(cells.volumes, shares).ravel(), size).astype(float)
+    halo.add_to_owners(mass)
+    mass[owned:] = 0.0
+    system = FullSystem(
+        CellTerms(
+            dofs, tuple(t.tensors for t in operator.terms), tuple(t.tensors for t in load_terms)
+        ),
+        fixed,
+        load,
+        offset,
+        np.where(free, offset, values),
+        free,
+        owned,
+        space.dofmap.bs,
+        cells.volumes,
+        cell_mass,
+        mass,
+        _mean(operator, free, space, halo, ranks),
+        space.mesh.topology.dim,
+        admissible,
+        ranks,
+        halo.add_to_owners,
+        halo.update_ghosts,
+    )
+    outputs = read_outputs(forms.outputs, coefficient, space, ranks) if forms.outputs else None
+    watched = {"a": forms.a, "the load L": forms.L} | {
+        f"outputs[{i}]": each
+        for i, each in enumerate(forms.outputs)
+        if not isinstance(each, PointValues)
+    }
+    own = coefficient.function_space
+    return FullModel(
+        forms,
+        cells,
+        operator,
+        tuple(t < len(operator.terms) and t not in coupling.any_sign for t in range(len(every))),
+        system,
+        outputs,
+        FieldReader(*lengths(own), cells.components, ranks, own),
+        Watch(watched, coefficient, forms.bcs, space),
+    )
+
+
+def _product(dofs: np.ndarray, matrices: np.ndarray, vector: np.ndarray) -> np.ndarray:
+    result = np.zeros((len(vector), 1))
+    add_product(dofs, matrices, np.ones(len(dofs)), vector[:, None].copy(), result)
+    return result[:, 0]
+
+
+def _offset(
+    operator: Operator,
+    dofs: np.ndarray,
+    load: np.ndarray,
+    values: np.ndarray,
+    free: np.ndarray,
+    block: int,
+    ranks: Ranks,
+) -> np.ndarray:
+    """Return a constant near the solution, if the weighted terms ignore constants, else zero."""
+    offset = np.zeros(len(free))
+    if not all(term.ignores_constants for term in operator.terms):
+        return offset
+    for component in range(block):
+        mine = np.arange(len(free)) % block == component
+        held = values[mine & ~free]
+        high, low = ranks.max(np.array([held.max(initial=-np.inf), -held.min(initial=np.inf)]))
+        if np.isfinite(high):
+            offset[mine] = (high - low) / 2
+        elif operator.fixed is not None and not operator.fixed.ignores_constants:
+            # The level at which a Robin or reaction term balances the load.
+            stiffness = ranks.sum(_product(dofs, operator.fixed.tensors, 1.0 * mine)[mine].sum())
+            offset[mine] = ranks.sum(load[mine].sum()) / stiffness if stiffness > 0 else 0.0
+    return offset
+
+
+def _mean(
+    operator: Operator, free: np.ndarray, space: fem.FunctionSpace, halo: Halo, ranks: Ranks
+) -> np.ndarray | None:
+    """Return the weights of the mean if the problem is a scalar pure Neumann one."""
+    terms = [*operator.terms, *([operator.fixed] if operator.fixed else [])]
+    if ranks.any(not free.all()) or space.dofmap.bs > 1:
+        return None
+    if not all(term.ignores_constants for term in terms):
+        return None
+    test = ufl.TestFunction(space)[(0,) * len(space.value_shape)]
+    integrals = fem.assemble_vector(fem.form(test * ufl.dx)).array.copy()
+    halo.add_to_owners(integrals)
+    integrals[lengths(space)[0] :] = 0.0
+    return np.asarray(integrals / ranks.sum(integrals.sum()))

@@ -1,0 +1,1 @@
+"""Once per problem: the basis, the regions and the tables."""

@@ -1,0 +1,102 @@
+"""Smooth random changes to the reference field, and the loads that they put on its solution."""
+
+import os
+
+import numpy as np
+
+from rfem_dolfinx.offline.reference import Reference
+from rfem_dolfinx.online.cells import add_product
+from rfem_dolfinx.online.lanes import kernel
+
+# Correlation lengths, as shares of the mesh's extent, with the number of waves and the amplitude
+# at each. Users' fields are unknown, so the basis prepares for a range.
+_BANDS = eval(os.environ.get("BANDS", "((0.3, 128, 1.0), (0.12, 128, 0.5), (0.05, 64, 0.3))"))
+_CHUNK = 2048
+
+
+def materials(reference: Reference) -> np.ndarray:
+    """Number the cells by material, if the reference field has a few values. Else all are 0."""
+    ranks, weights = reference.model.system.ranks, reference.weights
+    keys = np.linspace(1.0, 2.0, len(weights)) @ np.arcsinh(1e200 * np.clip(weights, -1e100, 1e100))
+    values = np.unique(np.concatenate(ranks.gather(np.unique(keys)[:17])))
+    return np.searchsorted(values, keys) if len(values) <= 16 else np.zeros(len(keys), dtype=int)
+
+
+def sensitivity_loads(
+    reference: Reference, states: np.ndarray, mix: np.ndarray, generator: np.random.Generator
+) -> np.ndarray:
+    """Return the change in the residual under random changes of the weights, one to a column.
+
+    Args:
+        reference: The problem at the reference field.
+        states: Shape ``(dofs, 2)``: the lift and the response.
+        mix: Shape ``(2, count)``: how much of each is in the state that each column perturbs.
+        generator: In the same state on every rank.
+    """
+    system, count = reference.model.system, mix.shape[1]
+    terms, material = system.terms, materials(reference)
+    points, waves, phases, amplitudes = _waves(reference, generator)
+    kinds = int(system.ranks.max(material.max(initial=0))) + 1
+    amplitudes = np.concatenate([amplitudes, np.full(kinds, 0.7 if kinds > 1 else 0.3)])
+
+    def draw() -> np.ndarray:
+        return (generator.standard_normal((len(amplitudes), count)) * amplitudes[:, None]).astype(
+            "f"
+        )
+
+    # Terms with one formula change together. Others have a part in common, and one of their own.
+    common, formulas = draw(), system.admissible.weights.formulas
+    own = {
+        f: common + 0.7 * draw() if len(set(formulas)) > 1 else common
+        for f in dict.fromkeys(formulas)
+    }
+    loads, nd = np.zeros((len(system.free), count)), terms.dofs.shape[1]
+    for first in range(0, len(points), _CHUNK):
+        part = slice(first, first + _CHUNK)
+        dofs, features = terms.dofs[part], np.cos(points[part] @ waves + phases)
+        apart = np.arange(dofs.size, dtype=dofs.dtype).reshape(dofs.shape)
+        for term, formula in enumerate(formulas):
+            changes = features @ own[formula][:-kinds] + own[formula][-kinds:][material[part]]
+            scales, forces = reference.scales[term, part], np.zeros((dofs.size, 2))
+            if term < len(terms.matrices):
+                add_product(
+                    apart, terms.matrices[term][part], -scales, states[dofs.ravel()], forces
+                )
+            else:
+                forces[:, 1] = (
+                    terms.loads[term - len(terms.matrices)][part] * scales[:, None]
+                ).ravel()
+            _scatter(dofs, forces.reshape(-1, nd, 2), mix, changes, loads)
+    return loads
+
+
+def _waves(reference: Reference, generator: np.random.Generator) -> tuple[np.ndarray, ...]:
+    """Return the cells' midpoints, and the wave vectors, phases and amplitudes, in float32."""
+    ranks, points = reference.model.system.ranks, reference.model.cells.midpoints
+    low = ranks.min(points.min(axis=0, initial=np.inf))
+    sides = ranks.max(points.max(axis=0, initial=-np.inf)) - low
+    longest = sides.max() or 1.0
+    waves, amplitudes = [], []
+    for length, count, amplitude in _BANDS:
+        band = generator.standard_normal((len(sides), count)) / length
+        # In a slender domain, half of the waves vary across it as much as along it.
+        band[:, ::2] *= np.where(sides > 1e-6 * longest, longest / np.maximum(sides, 1e-300), 1.0)[
+            :, None
+        ]
+        waves.append(band)
+        amplitudes.append(np.full(count, amplitude * np.sqrt(2 / count)))
+    vectors = np.hstack(waves)
+    phases = generator.uniform(0, 2 * np.pi, vectors.shape[1])
+    arrays = (points - low) / longest, vectors, phases, np.concatenate(amplitudes)
+    return tuple(array.astype(np.float32) for array in arrays)
+
+
+@kernel
+def _scatter(
+    dofs: np.ndarray, forces: np.ndarray, mix: np.ndarray, changes: np.ndarray, loads: np.ndarray
+) -> None:
+    for cell in range(len(dofs)):
+        for i in range(dofs.shape[1]):
+            target, first, second = loads[dofs[cell, i]], forces[cell, i, 0], forces[cell, i, 1]
+            for k in range(len(target)):
+                target[k] += (first * mix[0, k] + second * mix[1, k]) * changes[cell, k]

@@ -1,0 +1,88 @@
+"""The problem at the reference field, around which everything else is built."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from rfem_dolfinx.full_order import verify
+from rfem_dolfinx.full_order.model import FullModel
+from rfem_dolfinx.online.cells import add_product
+
+
+@dataclass(frozen=True)
+class Reference:
+    """The reference field and its solution, ``offset + lift + response``.
+
+    Attributes:
+        model: The full problem. Its solver holds the reference matrix.
+        weights: Shape ``(terms, cells)``.
+        values: The matrix's values.
+        lift: The harmonic extension of the Dirichlet data, less the offset.
+        response: The response to the load, with zero Dirichlet data.
+        scales: Shape ``(terms, cells)``: what each weight is measured against. It is the reference
+            weight, unless that may be zero or change sign, as a tensor's off-diagonal entry does.
+        anchors: For each such term, the positive term that lends it a scale, or -1 if none can.
+    """
+
+    model: FullModel
+    weights: np.ndarray
+    values: np.ndarray
+    lift: np.ndarray
+    response: np.ndarray
+    scales: np.ndarray
+    anchors: dict[int, int]
+
+    def apply(self, columns: np.ndarray) -> np.ndarray:
+        """Multiply columns by the reference matrix. The result is unassembled."""
+        system, columns = self.model.system, np.ascontiguousarray(columns)
+        result = system.terms.apply(self.weights, columns)
+        if system.fixed is not None:
+            add_product(
+                system.terms.dofs, system.fixed, np.ones(len(system.fixed)), columns, result
+            )
+        return result
+
+    def solve(self, loads: np.ndarray, rtol: float = 1e-4) -> np.ndarray:
+        """Overwrite columns of unassembled loads with their solutions, a few at a time."""
+        for first in range(0, loads.shape[1], 48):
+            part = np.ascontiguousarray(loads[:, first : first + 48])
+            loads[:, first : first + 48] = self.model.solver.solve(part, rtol)
+        return loads
+
+
+def solve_reference(model: FullModel, field: np.ndarray) -> Reference:
+    """Check the problem at the reference field, and solve it."""
+    system, solver = model.system, model.solver
+    verify.check_assembly(model, field)
+    weights = np.where(system.admissible.support, system.admissible.weights.of(field), 0.0)
+    values = system.values(weights)
+    verify.check_rigid_motions(model, values)
+    solver.set(values, solver.can_factorise)
+    verify.check_definite(model, values)
+    verify.check_balance(model, weights)
+    state = np.column_stack([system.boundary - system.offset, np.zeros(len(system.free))])
+    loads = np.column_stack([np.zeros(len(state)), system.right_side(weights)])
+    reference = Reference(model, weights, values, *state.T, *_scales(model, weights))
+    state += reference.solve(loads - reference.apply(state), 1e-12)
+    return reference
+
+
+def _scales(model: FullModel, weights: np.ndarray) -> tuple[np.ndarray, dict[int, int]]:
+    support, ranks = model.system.admissible.support, model.system.ranks
+    scales, anchors = weights.copy(), {}
+    for term, mine in enumerate(support):
+        is_load = term >= len(model.operator.terms)
+        if model.positive[term]:
+            continue
+        if is_load or model.operator.terms[term].definite:
+            if not ranks.any((weights[term, mine] <= 0).any()):
+                continue
+        covers = [
+            other
+            for other, positive in enumerate(model.positive)
+            if positive and not ranks.any((mine & ~support[other]).any())
+        ]
+        anchors[term] = covers[0] if covers else -1
+        largest = np.abs(weights).max(axis=0)
+        scales[term] = weights[covers[0]] if covers else np.where(largest > 0, largest, 1.0)
+    return scales, anchors

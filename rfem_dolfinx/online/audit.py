@@ -1,0 +1,97 @@
+"""Audits: which queries to check, and the warning when one is found wanting."""
+
+import sys
+import warnings
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+
+import numpy as np
+
+from rfem_dolfinx.errors import AccuracyWarning
+from rfem_dolfinx.online.reduced import Answers
+
+_LIMIT = 0.2
+# How far each trait of a field may exceed that of an audited one: a share of it, plus a constant.
+# The traits are those of `RegionMeans.summarise`, and last the weight of the basis's tail.
+_SHARE = np.array([0.0, 0.0, 0.4, 0.15, 0.15, 0.15, 0.0, 0.8])
+_SLACK = np.array([1.2, 1.2, 0.05, 0.4, 0.4, 0.05, 1.0, 0.01])
+
+
+def warn_caller(message: str, category: type[Warning]) -> None:
+    """Issue a warning that points at the user's own line."""
+    frame, level = sys._getframe(), 1
+    while frame.f_back and frame.f_globals.get("__name__", "").startswith("rfem_dolfinx."):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, category, stacklevel=level)
+
+
+class Auditor:
+    """Audits the 1st, 2nd, 4th, 8th... query, and any field unlike those audited so far.
+
+    An audited field vouches for those that are no wilder than itself in any trait, with a margin
+    that shrinks as its own error nears the limit. All ranks see the same traits, so they agree.
+    """
+
+    def __init__(self) -> None:
+        """Start with no queries seen."""
+        self._queries = 0
+        self._bounds: np.ndarray | None = None
+        self._warned = self._paused = False
+
+    @contextmanager
+    def paused(self) -> Iterator[None]:
+        """Skip the audits, for a caller that corrects the sketch's error itself."""
+        before, self._paused = self._paused, True
+        try:
+            yield
+        finally:
+            self._paused = before
+
+    def review(self, answers: Answers, first: int, error_of: Callable[[int], float]) -> None:
+        """Audit what needs it in a block. ``error_of(row)`` estimates a row's error."""
+        if self._warned or self._paused:
+            return
+        traits = _traits(answers)
+        numbers = np.arange(self._queries + 1, self._queries + len(traits) + 1)
+        self._queries += len(traits)
+        due = numbers & (numbers - 1) == 0
+        unlike = np.ones_like(due) if self._bounds is None else ~_covered(traits, self._bounds)
+        while (waiting := due | unlike).any():
+            row = int(waiting.argmax())
+            error = error_of(row)
+            if not error <= _LIMIT:
+                self._warned = True
+                warn_caller(_message(first + row, error), AccuracyWarning)
+                return
+            due[row] = unlike[row] = False
+            if np.isfinite(traits[row]).all():
+                margin = np.clip(np.log(0.3 / max(error, 1e-9)) / np.log(5.0), 0.25, 1.0)
+                bound = (traits[row] + margin * (_SHARE * np.abs(traits[row]) + _SLACK))[None]
+                unlike &= ~_covered(traits, bound)
+                if self._bounds is not None:
+                    bound = np.concatenate([self._bounds[~_covered(self._bounds, bound)], bound])
+                self._bounds = bound
+
+
+def _traits(answers: Answers) -> np.ndarray:
+    """Return the traits by field, term and kind."""
+    terms, count, kinds = answers.traits.shape
+    traits = np.empty((count, terms, kinds + 1))
+    traits[:, :, :-1] = answers.traits.transpose(1, 0, 2)
+    sizes = np.abs(answers.coordinates)
+    tail = sizes[:, sizes.shape[1] // 2 :].sum(axis=1) / (sizes.sum(axis=1) + 1e-300)
+    traits[:, :, -1] = tail[:, None]
+    return traits
+
+
+def _covered(traits: np.ndarray, bounds: np.ndarray) -> np.ndarray:
+    return np.asarray((traits[:, None] <= bounds).all(axis=(2, 3)).any(axis=1))
+
+
+def _message(index: int, error: float) -> str:
+    return (
+        f"the sketched solution of field {index} has an estimated error of {error:.0%} of the "
+        "solution's variation. Pass rtol to solve to a tolerance, or build the problem with "
+        "training fields or a reference field like this one. Other fields may be as wrong: this "
+        "problem will not warn again."
+    )

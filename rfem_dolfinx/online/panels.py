@@ -1,0 +1,126 @@
+"""Products of a few rows with a fixed float32 matrix: the basis, or the Gram table.
+
+BLAS would repack the matrix at each call and write float32 results for a second pass to widen.
+Here it is packed once, and each result is widened, scaled and shifted on its way out.
+"""
+
+import numpy as np
+from llvmlite import binding
+
+from rfem_dolfinx.online.lanes import Width, double, kernel, load, splat, store
+
+# Four rows of this many floats, summed at once, fill the arithmetic units and fit the registers.
+_WIDTH = 32 if binding.get_host_cpu_features().get("avx512f") else 16
+# The floats of the matrix that stay in the second-level cache while all the rows pass by.
+_TILE = 65536
+
+
+class Panels:
+    """A matrix of shape ``(depth, columns)``, stored as narrow panels of columns."""
+
+    def __init__(self, matrix: np.ndarray) -> None:
+        """Pack the matrix."""
+        self.shape = depth, columns = matrix.shape
+        whole = columns // _WIDTH
+        size = (whole + 1) * depth * _WIDTH
+        buffer = np.zeros(size + 16, dtype=np.float32)
+        start = -buffer.ctypes.data % 64 // 4
+        self.data = buffer[start : start + size].reshape(whole + 1, depth, _WIDTH)
+        body = matrix[:, : whole * _WIDTH].reshape(depth, whole, _WIDTH)
+        self.data[:whole] = body.transpose(1, 0, 2)
+        self.data[whole, :, : columns % _WIDTH] = matrix[:, whole * _WIDTH :]
+
+    def matrix(self) -> np.ndarray:
+        """Return the matrix, unpacked."""
+        count, depth, width = self.data.shape
+        return self.data.transpose(1, 0, 2).reshape(depth, count * width)[:, : self.shape[1]]
+
+    def combine(self, rows: np.ndarray, shift: np.ndarray, out: np.ndarray) -> None:
+        """Set ``out = shift + rows @ matrix``. A single row is summed in float64."""
+        width = (0,) * self.data.shape[2]
+        if len(rows) == 1:
+            _combine_one(self.data, rows[0], shift, out[0], width)
+        else:
+            _combine(self.data, rows, shift, out, width)
+
+    def apply(self, vector: np.ndarray) -> np.ndarray:
+        """Return ``matrix @ vector``, summed in float64."""
+        count, depth, width = self.data.shape
+        padded, sums = np.zeros(count * width), np.zeros((depth, width))
+        padded[: len(vector)] = vector
+        _apply(self.data, padded, sums, (0,) * width)
+        return np.asarray(sums.sum(axis=1))
+
+
+@kernel
+def _combine(
+    data: np.ndarray, rows: np.ndarray, shift: np.ndarray, out: np.ndarray, width: Width
+) -> None:
+    panels, depth, lanes = data.shape
+    count, columns = out.shape
+    # Each row is scaled to the range of float32, and the rows are padded to a multiple of four.
+    scale = np.zeros(count + 3)
+    factors = np.zeros((count + 3, depth), dtype=np.float32)
+    for row in range(count):
+        largest = 1e-300
+        for j in range(depth):
+            largest = max(largest, abs(rows[row, j]))
+        scale[row] = largest
+        for j in range(depth):
+            factors[row, j] = rows[row, j] * (1.0 / largest)
+    edge = np.empty((4, lanes))
+    step = max(1, _TILE // max(1, depth * lanes))
+    for first in range(0, panels, step):
+        for row in range(0, count, 4):
+            for panel in range(first, min(first + step, panels)):
+                a = b = c = d = splat(np.float32(0.0), width)
+                for j in range(depth):
+                    entries = load(data, (panel * depth + j) * lanes, width)
+                    a += entries * factors[row, np.uint64(j)]
+                    b += entries * factors[row + 1, np.uint64(j)]
+                    c += entries * factors[row + 2, np.uint64(j)]
+                    d += entries * factors[row + 3, np.uint64(j)]
+                column = panel * lanes
+                if row + 4 <= count and panel + 1 < panels:
+                    base, at = load(shift, column, width), row * columns + column
+                    store(out, at, base + double(a) * scale[row])
+                    store(out, at + columns, base + double(b) * scale[row + 1])
+                    store(out, at + 2 * columns, base + double(c) * scale[row + 2])
+                    store(out, at + 3 * columns, base + double(d) * scale[row + 3])
+                    continue
+                store(edge, 0, a)
+                store(edge, lanes, b)
+                store(edge, 2 * lanes, c)
+                store(edge, 3 * lanes, d)
+                for i in range(min(4, count - row)):
+                    for k in range(min(lanes, columns - column)):
+                        out[row + i, column + k] = shift[column + k] + edge[i, k] * scale[row + i]
+
+
+@kernel
+def _combine_one(
+    data: np.ndarray, row: np.ndarray, shift: np.ndarray, out: np.ndarray, width: Width
+) -> None:
+    panels, depth, lanes = data.shape
+    edge = np.empty(lanes)
+    for panel in range(panels):
+        total = splat(0.0, width)
+        for j in range(depth):
+            total += double(load(data, (panel * depth + j) * lanes, width)) * row[j]
+        column = panel * lanes
+        if panel + 1 < panels:
+            store(out, column, load(shift, column, width) + total)
+        else:
+            store(edge, 0, total)
+            for k in range(len(out) - column):
+                out[column + k] = shift[column + k] + edge[k]
+
+
+@kernel
+def _apply(data: np.ndarray, vector: np.ndarray, sums: np.ndarray, width: Width) -> None:
+    panels, depth, lanes = data.shape
+    for panel in range(panels):
+        part = load(vector, panel * lanes, width)
+        for j in range(depth):
+            entries = load(data, (panel * depth + j) * lanes, width)
+            store(sums, j * lanes, load(sums, j * lanes, width) + part * entries)

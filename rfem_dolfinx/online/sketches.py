@@ -1,0 +1,205 @@
+"""Three ways from a field to its reduced system.
+
+Each sketch gives this rank's part of the systems; the true ones are the sum over the ranks.
+"""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from rfem_dolfinx.online.cells import CellTerms
+from rfem_dolfinx.online.cholesky import pack, triangle
+from rfem_dolfinx.online.lanes import kernel
+from rfem_dolfinx.online.panels import Panels
+from rfem_dolfinx.online.ranks import Ranks
+
+
+@dataclass(frozen=True)
+class RegionTables:
+    """Each region's share of the reduced system, for each term.
+
+    A query sums ``level * totals + (means - level) @ table``, where a term's level is the average
+    of its means. So a multiple of the reference field never meets the float32 table.
+
+    Attributes:
+        table: This rank's rows of the operator's table, ``(terms * regions, system)``.
+        rows: Which rows those are.
+        totals: Shape ``(terms, system)``: each term's sum over the regions, in float64.
+        present: Shape ``(terms, regions)``: 1 / their number where the term has cells, else 0.
+        load_table: Shape ``(load terms * regions, rho)``, on every rank.
+        leads: Whether this is the rank that adds the parts that all ranks hold.
+    """
+
+    table: Panels
+    rows: slice
+    totals: np.ndarray
+    present: np.ndarray
+    load_table: np.ndarray
+    leads: bool
+
+    def fill(self, means: np.ndarray, fixed: np.ndarray, out: np.ndarray) -> None:
+        """Write the systems for means of shape ``(terms, fields, regions)``."""
+        terms, count = len(self.totals), means.shape[1]
+        levels, centred = _centre(means, self.present)
+        self.table.combine(np.ascontiguousarray(centred[:, self.rows]), fixed, out)
+        if self.leads:
+            _add_product(levels, self.totals, out, 0)
+            if len(self.load_table):
+                loads = np.ascontiguousarray(means[terms:].transpose(1, 0, 2)).reshape(count, -1)
+                _add_product(loads, self.load_table, out, out.shape[1] - self.load_table.shape[1])
+
+    def sensitivity(self, adjoint: np.ndarray, state: np.ndarray, ranks: Ranks) -> np.ndarray:
+        """Differentiate ``adjoint @ (right - G @ state)`` in the means, ``(terms, regions)``."""
+        rows, columns = triangle(len(state))
+        outer = adjoint[rows] * state[columns] + adjoint[columns] * state[rows] * (rows != columns)
+        probe = np.concatenate([-outer, adjoint])
+        by_row = np.zeros(self.present.size)
+        by_row[self.rows] = self.table.apply(probe)
+        by_mean = ranks.sum(by_row).reshape(self.present.shape)
+        by_mean += (self.totals @ probe - by_mean.sum(axis=1))[:, None] * self.present
+        return np.vstack([by_mean, (self.load_table @ adjoint).reshape(-1, by_mean.shape[1])])
+
+
+@kernel
+def _centre(means: np.ndarray, present: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    terms, regions = present.shape
+    levels, centred = np.empty((means.shape[1], terms)), np.empty((means.shape[1], present.size))
+    for row in range(len(levels)):
+        for term in range(terms):
+            level = 0.0
+            for r in range(regions):
+                level += means[term, row, r] * present[term, r]
+            levels[row, term] = level
+            for r in range(regions):
+                centred[row, term * regions + r] = means[term, row, r] - level
+    return levels, centred
+
+
+@kernel
+def _add_product(factors: np.ndarray, table: np.ndarray, out: np.ndarray, start: int) -> None:
+    # Not BLAS, whose own threads would compete with those that share out a batch.
+    for row in range(len(out)):
+        target = out[row, start:]
+        for j in range(len(table)):
+            for k in range(len(target)):
+                target[k] += factors[row, j] * table[j, k]
+
+
+@dataclass(frozen=True)
+class Projection:
+    """The reduced system itself, from every cell.
+
+    Attributes:
+        terms: The cell matrices and loads.
+        columns: Shape ``(dofs, rho + 1)``: the basis, then the lift without its constant offset.
+    """
+
+    terms: CellTerms
+    columns: np.ndarray
+
+    def gram(self, weights: np.ndarray, ranks: Ranks) -> np.ndarray:
+        """Return this rank's part of the Gram matrix of the columns."""
+        return np.asarray(self.columns.T @ self.terms.apply(weights, self.columns))
+
+    def system(self, weights: np.ndarray, ranks: Ranks) -> np.ndarray:
+        """Return this rank's part of the system for weights of shape ``(terms, cells)``."""
+        gram = self.gram(weights, ranks)
+        right = -gram[:-1, -1]
+        if self.terms.loads:
+            right += (self.terms.load(weights, len(self.columns)) @ self.columns)[:-1]
+        return pack(gram[:-1, :-1], right)
+
+    def sensitivity(self, adjoint: np.ndarray, state: np.ndarray) -> list[np.ndarray]:
+        """Differentiate ``adjoint @ (right - G @ state)`` in each term's weights."""
+        left, right = np.append(adjoint, 0.0), np.append(state, 1.0)
+        return self.terms.sensitivity(self.columns @ left, self.columns @ right)
+
+
+@dataclass(frozen=True)
+class RowSampler(Projection):
+    """Algorithm 1 of Wu, Kamilis and Polydorides, with its probabilities corrected.
+
+    Attributes:
+        rows: Shape ``(cells, d, nd)``: the rows of ``sqrt(|cell|) D``, whose Gram matrix is K_l.
+        scores: Shape ``(cells, d)``. A row is drawn in proportion to its cell's weight times this.
+        samples: The number of rows drawn, c, over all ranks.
+        generator: The source of the draws, in the same state on every rank.
+        drawn: This rank's rows in the latest sketch, as ``cell * d + component``.
+    """
+
+    rows: np.ndarray
+    scores: np.ndarray
+    samples: int
+    generator: np.random.Generator
+    drawn: list[Any]
+
+    def gram(self, weights: np.ndarray, ranks: Ranks) -> np.ndarray:
+        """Return this rank's part of an unbiased estimate of the Gram matrix of the columns."""
+        running = _running_scores(weights[0], self.scores)
+        mine = np.zeros(ranks.size)
+        mine[ranks.rank] = running[-1]
+        edges = np.concatenate([[0.0], np.cumsum(ranks.sum(mine))])
+        # Every rank makes the same draws, and keeps those that fall among its own rows.
+        draws = np.sort(self.generator.random(self.samples)) * edges[-1]
+        start, stop = np.searchsorted(draws, edges[ranks.rank : ranks.rank + 2])
+        drawn, counts = _locate(draws[start:stop] - edges[ranks.rank], running, self.scores)
+        self.drawn[:] = [drawn]
+        # A row's weight cancels against its probability.
+        factors = np.sqrt(counts * (edges[-1] / self.samples) / self.scores.ravel()[drawn])
+        gram = np.zeros((self.columns.shape[1],) * 2)
+        for first in range(0, len(drawn), 2048):
+            part = slice(first, first + 2048)
+            sampled = _sampled(drawn[part], factors[part], self.rows, self.terms.dofs, self.columns)
+            gram += sampled.T @ sampled
+        return gram
+
+
+@kernel
+def _running_scores(weights: np.ndarray, scores: np.ndarray) -> np.ndarray:
+    running = np.empty(len(scores) + 1)
+    total = running[0] = 0.0
+    for cell in range(len(scores)):
+        score = 0.0
+        for k in range(scores.shape[1]):
+            score += scores[cell, k]
+        total += weights[cell] * score if score > 0.0 else 0.0
+        running[cell + 1] = total
+    return running
+
+
+@kernel
+def _locate(
+    draws: np.ndarray, running: np.ndarray, scores: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """Return the distinct rows on which sorted draws fall, and how many fall on each."""
+    drawn, counts = np.empty(len(draws), np.int64), np.zeros(len(draws))
+    cell, found, depth = 0, 0, scores.shape[1]
+    for draw in draws:
+        while running[cell + 1] <= draw and running[cell + 1] < running[-1]:
+            cell += 1
+        left = (draw - running[cell]) / (running[cell + 1] - running[cell]) * scores[cell].sum()
+        row = 0
+        for k in range(depth):
+            if scores[cell, k] > 0.0 and left >= 0.0:
+                row, left = cell * depth + k, left - scores[cell, k]
+        if found == 0 or drawn[found - 1] != row:
+            drawn[found] = row
+            found += 1
+        counts[found - 1] += 1.0
+    return drawn[:found], counts[:found]
+
+
+@kernel
+def _sampled(
+    drawn: np.ndarray, factors: np.ndarray, rows: np.ndarray, dofs: np.ndarray, columns: np.ndarray
+) -> np.ndarray:
+    out = np.zeros((len(drawn), columns.shape[1]))
+    for sample in range(len(drawn)):
+        cell, component = divmod(drawn[sample], rows.shape[1])
+        target = out[sample]
+        for i in range(dofs.shape[1]):
+            entry, source = factors[sample] * rows[cell, component, i], columns[dofs[cell, i]]
+            for k in range(len(target)):
+                target[k] += entry * source[k]
+    return out

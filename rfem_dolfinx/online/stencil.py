@@ -1,0 +1,142 @@
+"""The stored map from cell weights to matrix entries, for one field or eight at a time."""
+
+import numpy as np
+
+from rfem_dolfinx.online.cells import CellTerms
+from rfem_dolfinx.online.fields import read_only
+from rfem_dolfinx.online.lanes import (
+    EIGHT,
+    ONE,
+    Width,
+    double,
+    gather,
+    kernel,
+    load,
+    splat,
+    store,
+)
+
+
+def aligned(rows: int, lanes: int, dtype: type = np.float64) -> np.ndarray:
+    """Return zeros of shape ``(rows, lanes)`` whose rows do not straddle cache lines."""
+    buffer: np.ndarray = np.zeros(rows * lanes + 16, dtype=dtype)
+    start = -buffer.ctypes.data % 64 // buffer.itemsize
+    return buffer[start : start + rows * lanes].reshape(rows, lanes)
+
+
+class Stencil:
+    """This rank's unassembled matrix: the sum over its owned cells, on all its dofs.
+
+    Its *values* have one column for each field. The entries below the diagonal come first, row by
+    row, and the diagonal last.
+
+    Attributes:
+        starts: Where each row's entries start.
+        columns: The column of each entry below the diagonal.
+        slots: Where each entry of each cell matrix goes among the values.
+        length: The number of values.
+    """
+
+    def __init__(self, terms: CellTerms, fixed: np.ndarray | None, size: int) -> None:
+        """Find the pattern for ``size`` dofs, and sum the ``fixed`` cell matrices."""
+        self._terms = terms
+        self.starts, self.columns, self.slots = _pattern(terms.dofs, size)
+        self.length = len(self.columns) + size
+        self._fixed = None if fixed is None else self.values_of(fixed)
+
+    def values_of(self, matrices: np.ndarray, weights: np.ndarray | None = None) -> np.ndarray:
+        """Return the values, in one column, of any packed cell matrices."""
+        values = np.zeros((self.length, 1))
+        row = np.ones(len(matrices)) if weights is None else weights
+        _add_cells(self.slots, matrices, read_only(row[None]), values, ONE)
+        return values
+
+    def assemble(self, weights: list[np.ndarray], values: np.ndarray) -> None:
+        """Fill in the values for the weights of as many fields as there are columns."""
+        values[:] = 0.0 if self._fixed is None else self._fixed
+        width = ONE if values.shape[1] == 1 else EIGHT
+        for matrices, block in zip(self._terms.matrices, weights, strict=False):
+            _add_cells(self.slots, matrices, read_only(block), values, width)
+
+    def multiply(self, values: np.ndarray, x: np.ndarray, out: np.ndarray) -> np.ndarray:
+        """Set ``out`` to the unassembled product, and return this rank's part of ``x @ A @ x``."""
+        width = ONE if values.shape[1] == 1 else EIGHT
+        return np.asarray(_multiply(self.starts, self.columns, values, x, out, width))
+
+    def rows(self) -> np.ndarray:
+        """Return the row of each entry below the diagonal."""
+        return np.repeat(np.arange(len(self.starts) - 1, dtype=np.int32), np.diff(self.starts))
+
+
+@kernel
+def _pattern(dofs: np.ndarray, size: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    cells, nd = dofs.shape
+    # List the (cell, corner) pairs at each dof.
+    ends = np.zeros(size + 1, np.int64)
+    for cell in range(cells):
+        for i in range(nd):
+            ends[dofs[cell, i] + 1] += 1
+    for dof in range(size):
+        ends[dof + 1] += ends[dof]
+    cell_at, corner_at = np.empty(cells * nd, np.int32), np.empty(cells * nd, np.int32)
+    for cell in range(cells):
+        for i in range(nd):
+            at = ends[dofs[cell, i]]
+            cell_at[at], corner_at[at] = cell, i
+            ends[dofs[cell, i]] += 1
+    slots = np.empty((cells, nd * (nd + 1) // 2), np.int32)
+    starts, columns = np.zeros(size + 1, np.int64), np.empty(slots.size, np.uint32)
+    latest, count, at = np.full(size, -1, np.int64), 0, 0
+    for row in range(size):
+        while at < ends[row]:
+            cell, i = cell_at[at], corner_at[at]
+            for j in range(nd):
+                column, high = dofs[cell, j], max(i, j)
+                if column < row:
+                    if latest[column] < starts[row]:
+                        latest[column], columns[count] = count, column
+                        count += 1
+                    slots[cell, high * (high + 1) // 2 + min(i, j)] = latest[column]
+            at += 1
+        starts[row + 1] = count
+    for cell in range(cells):
+        for i in range(nd):
+            slots[cell, i * (i + 3) // 2] = count + dofs[cell, i]
+    return starts, columns[:count].copy(), slots
+
+
+@kernel
+def _add_cells(
+    slots: np.ndarray, matrices: np.ndarray, weights: np.ndarray, values: np.ndarray, width: Width
+) -> None:
+    lanes = len(width)
+    for cell in range(len(slots)):
+        weight = double(gather(weights, cell, weights.shape[1], width))
+        for k in range(slots.shape[1]):
+            if matrices[cell, k] != 0.0:  # Outside a term's cells its weight may be anything.
+                at = np.intp(slots[cell, k]) * lanes
+                store(values, at, load(values, at, width) + weight * matrices[cell, k])
+
+
+@kernel
+def _multiply(
+    starts: np.ndarray,
+    columns: np.ndarray,
+    values: np.ndarray,
+    x: np.ndarray,
+    out: np.ndarray,
+    width: Width,
+) -> np.ndarray:
+    lanes, energy = len(width), splat(0.0, width)
+    for row in range(len(x)):
+        here, below = load(x, row * lanes, width), splat(0.0, width)
+        for k in range(starts[row], starts[row + 1]):
+            entry, at = load(values, k * lanes, width), np.intp(columns[np.uint64(k)]) * lanes
+            below += entry * load(x, at, width)
+            store(out, at, load(out, at, width) + entry * here)
+        total = below + load(values, (len(columns) + row) * lanes, width) * here
+        store(out, row * lanes, total)
+        energy += here * (total + below)
+    result = np.empty(lanes)
+    store(result, 0, energy)
+    return result

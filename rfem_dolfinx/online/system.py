@@ -1,0 +1,152 @@
+"""The full linear system as plain arrays: residuals, norms, and how hard a field makes it."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from rfem_dolfinx.online.admissible import Admissible
+from rfem_dolfinx.online.cells import CellTerms
+from rfem_dolfinx.online.lanes import kernel
+from rfem_dolfinx.online.ranks import Ranks
+from rfem_dolfinx.online.stencil import Stencil
+
+
+@dataclass(frozen=True)
+class FullSystem:
+    """This rank's part of ``A(p) u = b(p)``. Vectors run over its dofs, ghosts included.
+
+    A constant ``offset`` that the weighted terms ignore is taken out of the problem, so that a
+    large one costs no digits: the operator is applied to ``u - offset``.
+
+    Attributes:
+        terms: The cell matrices and loads that the field weights.
+        fixed: The packed cell matrices that it does not, or None.
+        load: The fixed load, less the fixed matrices' product with the offset. Unassembled.
+        offset: That constant, at each dof.
+        boundary: The Dirichlet values on their dofs, and the offset elsewhere.
+        free: Whether each dof is free of a Dirichlet condition.
+        owned: The number of dofs that this rank owns. They come first.
+        block: The number of components of the solution.
+        volumes: The size of each cell.
+        cell_mass: The mass matrix of an undistorted cell of size 1.
+        mass: A diagonal mass matrix, zero on ghosts.
+        mean: For a pure Neumann problem, ``mean @ u`` is this rank's part of u's mean. Else None.
+        dimension: The mesh's topological dimension.
+        admissible: The weights, and the conditions on them.
+        ranks: The processes that share the mesh.
+        add_to_owners: Adds the ghost rows of an array to their owners' rows, in place.
+        update_ghosts: Copies the owners' rows of an array to their ghosts, in place.
+    """
+
+    terms: CellTerms
+    fixed: np.ndarray | None
+    load: np.ndarray
+    offset: np.ndarray
+    boundary: np.ndarray
+    free: np.ndarray
+    owned: int
+    block: int
+    volumes: np.ndarray
+    cell_mass: np.ndarray
+    mass: np.ndarray
+    mean: np.ndarray | None
+    dimension: int
+    admissible: Admissible
+    ranks: Ranks
+    add_to_owners: Callable[[np.ndarray], None]
+    update_ghosts: Callable[[np.ndarray], None]
+
+    @cached_property
+    def stencil(self) -> Stencil:
+        """The map from weights to matrix entries."""
+        return Stencil(self.terms, self.fixed, len(self.free))
+
+    @cached_property
+    def active(self) -> np.ndarray:
+        """1 on the free dofs that this rank owns, and 0 elsewhere."""
+        return np.asarray(1.0 * (self.free & (np.arange(len(self.free)) < self.owned)))
+
+    @cached_property
+    def unknowns(self) -> int:
+        """The number of free dofs over all ranks."""
+        return int(self.ranks.sum(self.active.sum()))
+
+    def values(self, weights: np.ndarray) -> np.ndarray:
+        """Return the matrix's values, in one column, for weights of shape ``(terms, cells)``."""
+        values = np.empty((self.stencil.length, 1))
+        self.stencil.assemble([row[None] for row in weights], values)
+        return values
+
+    def right_side(self, weights: np.ndarray) -> np.ndarray:
+        """Return the unassembled load of ``u - offset``."""
+        return (
+            self.load + self.terms.load(weights, len(self.load)) if self.terms.loads else self.load
+        )
+
+    def assembled(self, loads: np.ndarray) -> np.ndarray:
+        """Assemble columns in place, keep their free and owned rows, and balance them if need be."""
+        self.add_to_owners(loads)
+        loads *= self.active[:, None]
+        if self.mean is not None:
+            loads -= np.outer(self.mean, self.ranks.sum(loads.sum(axis=0)))
+        return loads
+
+    def centre(self, columns: np.ndarray) -> None:
+        """Give columns zero mean, in place, if the problem is a pure Neumann one."""
+        if self.mean is not None:
+            columns -= self.ranks.sum(self.mean @ columns)
+
+    def norm(self, vector: np.ndarray) -> float:
+        """Return the L2 norm. It is approximate on distorted cells."""
+        scale = float(self.ranks.max(np.abs(vector).max(initial=0.0))) or 1.0
+        square = _mass_norm(self.terms.dofs, self.volumes, self.cell_mass, vector / scale)
+        return scale * float(np.sqrt(self.ranks.sum(square)))
+
+    def variation(self, vector: np.ndarray) -> float:
+        """Return the L2 norm about the mean of each component."""
+        values, mass = vector.reshape(-1, self.block), self.mass[:: self.block]
+        mean = self.ranks.sum(mass @ values) / self.ranks.sum(mass.sum())
+        return self.norm((values - mean).ravel())
+
+    def contrast(self, weights: np.ndarray) -> float:
+        """Return the ratio of the stiffest cell to the softest, their sizes aside."""
+        stiffness = self._traces[-1] if self.fixed is not None else 0.0
+        for weight, traces in zip(weights[: len(self.terms.matrices)], self._traces, strict=False):
+            part = weight * traces
+            if not self.admissible.weights.is_identity:
+                part[traces == 0] = 0.0
+            stiffness = part if np.ndim(stiffness) == 0 else stiffness + part
+        softness, admissible = stiffness, self.admissible
+        if admissible.coupled:
+            largest = np.abs(weights[list(admissible.coupled)]).max(axis=0)
+            with np.errstate(all="ignore"):
+                evenness = np.clip(4 * admissible.least_eigenvalue(weights) / largest, 1e-16, 1.0)
+            softness = stiffness * np.where(admissible.support[admissible.coupled[0]], evenness, 1)
+        ends = np.array([np.max(stiffness, initial=0.0), -np.min(softness, initial=np.inf)])
+        high, low = self.ranks.max(ends)
+        return float(high / -low) if -low > 1e-30 * high else 1e30
+
+    @cached_property
+    def _traces(self) -> list[np.ndarray]:
+        nd = self.terms.dofs.shape[1]
+        diagonal = np.arange(nd) * (np.arange(nd) + 3) // 2
+        scale = self.volumes ** (2 / self.dimension - 1)
+        parts = [*self.terms.matrices, *([] if self.fixed is None else [self.fixed])]
+        return [matrices[:, diagonal].sum(axis=1) * scale for matrices in parts]
+
+
+@kernel
+def _mass_norm(dofs: np.ndarray, volumes: np.ndarray, mass: np.ndarray, x: np.ndarray) -> float:
+    total, local = 0.0, np.empty(dofs.shape[1])
+    for cell in range(len(dofs)):
+        square = 0.0
+        for i in range(len(local)):
+            local[i] = x[np.uint32(dofs[cell, i])]
+            row = 0.5 * mass[i, i] * local[i]
+            for j in range(i):
+                row += mass[i, j] * local[j]
+            square += row * local[i]
+        total += 2.0 * volumes[cell] * square
+    return total

@@ -1,0 +1,55 @@
+"""Threads for a batch: as many as BLAS may use, and never more than this rank's share of cores."""
+
+import os
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import AbstractContextManager, nullcontext
+from functools import cache
+from typing import Any
+
+import numba
+
+from rfem_dolfinx.online.ranks import Ranks
+
+
+@cache
+def _blas() -> Any:
+    try:
+        from threadpoolctl import ThreadpoolController
+    except ImportError:  # A ReducedModel must run with NumPy and Numba alone.
+        return None
+    return ThreadpoolController().select(user_api="blas")
+
+
+def thread_count(ranks: Ranks) -> int:
+    """Return how many threads this rank may use now."""
+    cores = int(numba.config.NUMBA_NUM_THREADS)  # type: ignore[attr-defined]
+    libraries = _blas().lib_controllers if _blas() else []
+    asked = os.environ.get("OMP_NUM_THREADS", "")
+    allowed = max(
+        (library.num_threads for library in libraries),
+        default=int(asked) if asked.isdigit() else cores,
+    )
+    # A rank that is bound to a few cores has them to itself; unbound ranks share the machine's.
+    return max(1, min(allowed, cores, (os.cpu_count() or 1) // ranks.on_node))
+
+
+def limited_blas(ranks: Ranks) -> AbstractContextManager[Any]:
+    """Keep BLAS to this rank's share of the cores inside a ``with`` block."""
+    if ranks.on_node == 1 or not _blas():
+        return nullcontext()
+    return _blas().limit(limits=thread_count(ranks))  # type: ignore[no-any-return]
+
+
+def in_parts(work: Callable[[slice], None], count: int, ranks: Ranks) -> None:
+    """Call ``work`` on slices that cover ``count`` fields, one a thread, in multiples of eight."""
+    groups = -(-count // 8)
+    threads = min(thread_count(ranks), groups) if groups > 1 else 1
+    if threads == 1:
+        work(slice(0, count))
+        return
+    edges = [min(count, 8 * (groups * part // threads)) for part in range(threads + 1)]
+    with ThreadPoolExecutor(threads - 1) as pool:
+        others = pool.map(work, map(slice, edges[1:-1], edges[2:]))
+        work(slice(0, edges[1]))
+        list(others)

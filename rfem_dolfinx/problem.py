@@ -1,0 +1,278 @@
+"""`SketchedProblem`: checks its arguments and calls the stages in order."""
+
+import os
+from collections.abc import Callable, Sequence, Sized
+from dataclasses import replace
+from typing import TYPE_CHECKING, Any
+
+from mpi4py import MPI  # noqa: F401  Some builds of DOLFINx need MPI to be loaded first.
+
+import numpy as np
+import ufl
+from dolfinx import fem
+
+from rfem_dolfinx import arguments, saving
+from rfem_dolfinx.full_order.model import FullModel, read_model
+from rfem_dolfinx.full_order.outputs import Outputs
+from rfem_dolfinx.full_order.reference import choose_reference
+from rfem_dolfinx.full_order.spaces import ranks_of
+from rfem_dolfinx.model import ReducedModel
+from rfem_dolfinx.offline.build import Plan, build
+from rfem_dolfinx.online.archive import to_archive
+from rfem_dolfinx.online.audit import Auditor
+from rfem_dolfinx.online.batch import output_weights, run_batch
+from rfem_dolfinx.online.fields import is_table
+from rfem_dolfinx.online.reduced import ReducedSolver
+from rfem_dolfinx.online.threads import limited_blas
+from rfem_dolfinx.options import Basis, PointValues, Sketch
+from rfem_dolfinx.progress import progress_bar
+from rfem_dolfinx.queries import Queries, check_rtol
+from rfem_dolfinx.summary import summarise
+
+if TYPE_CHECKING:
+    from rfem_dolfinx.analysis.report import ErrorReport
+
+
+class SketchedProblem:
+    """A linear problem ``a(u, v; p) = L(v)``, to be solved for many coefficient fields p.
+
+    Construction runs the offline stage. Every call is collective on the mesh's communicator, and a
+    fault on one rank raises on all.
+
+    A *field* is a ``Function``, or an array laid out like ``coefficient.x.array``. Its ghost entries
+    are ignored, and may be left off. ``None`` means the coefficient's present values. ``rtol`` bounds
+    the L2 error against the full finite element solution, relative to that solution's L2 norm.
+
+    Args:
+        a: The bilinear form, which must be symmetric and positive definite.
+        L: The linear form. Neumann data are its ``ds`` terms.
+        coefficient: The piecewise constant ``Function`` in ``a`` that changes between queries.
+        bcs: The Dirichlet conditions. A pure Neumann problem needs none.
+        u: The ``Function`` that `solve` fills. By default a new one.
+        basis: `EnrichedBasis`, the default, or `LaplacianBasis`.
+        sketch: `RegionSketch`, the default, `RowSampling` or `ExactProjection`.
+        reference: A typical field. By default the mean of ``training``, else the coefficient's
+            present values if they are admissible, else 1.
+        training: Example fields, one to a row. Each costs an accurate solve.
+        outputs: Linear forms and `PointValues`, for `output` and `gradient`.
+        seed: An int or a NumPy ``Generator``. The default basis and sketch repeat without one.
+
+    Attributes:
+        u: The ``Function`` that `solve` fills.
+
+    Raises:
+        UnsupportedFormError: If the method does not cover the forms.
+    """
+
+    def __init__(
+        self,
+        a: ufl.Form,
+        L: ufl.Form,
+        *,
+        coefficient: fem.Function,
+        bcs: Sequence[fem.DirichletBC] | None = None,
+        u: fem.Function | None = None,
+        basis: Basis | None = None,
+        sketch: Sketch | None = None,
+        reference: Any = None,
+        training: Any = None,
+        outputs: Sequence[ufl.Form | PointValues] | None = None,
+        seed: int | np.random.Generator | None = None,
+    ) -> None:
+        forms = arguments.read_forms(a, L, coefficient, bcs, outputs)
+        choices = arguments.check_choices(basis, sketch)
+        self.u = arguments.solution_function(forms, u)
+        with limited_blas(ranks_of(forms.space.mesh)):
+            full = read_model(forms)
+            plan = arguments.make_plan(full, *choices, reference, training, seed)
+            self._adopt(full, plan, build(full, plan))
+
+    def solve(self, p: Any = None, *, rtol: float | None = None) -> fem.Function:
+        """Solve for one field, and return ``self.u`` with its ghosts updated.
+
+        Without ``rtol`` the sketched solution is returned, and audited now and then.
+
+        Raises:
+            ValueError: If the field is not admissible.
+            StaleProblemError: If other data in the forms has changed.
+            ConvergenceError: If ``rtol`` cannot be reached.
+        """
+        field, solution = self._field(p, rtol), self.u.x.array[None]
+        rows = solution if rtol is None else np.empty_like(solution)
+        self._queries.solve(0, field[None], rows, rtol)
+        if rows is not solution:
+            solution[:] = rows
+        return self.u
+
+    def solve_many(
+        self, fields: Any, *, rtol: float | None = None, out: np.ndarray | None = None
+    ) -> np.ndarray:
+        """Solve for many fields, a block at a time. This is the fast way.
+
+        Args:
+            fields: A 2-D array, which may be a memory map, or any iterable of fields.
+            rtol: The tolerance, if the sketch alone is not enough.
+            out: An array to fill. After an error, it holds the blocks that were finished.
+
+        Returns:
+            One row for each field, laid out like ``u.x.array``.
+        """
+        return self._batch(self._queries.solve, fields, len(self.u.x.array), out, rtol)
+
+    def solve_exact(self, p: Any = None) -> fem.Function:
+        """Return the full finite element solution, in a second ``Function`` that each call reuses."""
+        row = self._queries.solve_exact(self._field(p))
+        if self._exact is None:
+            self._exact = fem.Function(self.u.function_space, name="u_exact")
+        self._exact.x.array[:] = row
+        return self._exact
+
+    def estimate_error(self, p: Any = None) -> float:
+        """Estimate the relative L2 error of ``solve(p)``, from a few conjugate gradient steps."""
+        return self._queries.estimate_error(self._field(p))
+
+    def error_report(self, p: Any = None) -> "ErrorReport":
+        """Split the error of ``solve(p)`` as the paper does. This costs a full solve."""
+        from rfem_dolfinx.analysis.report import error_report
+
+        field, queries = self._field(p), self._queries
+        weights = queries.checked_weights(field)
+        return error_report(queries.full, queries.reduced, weights, field)
+
+    def output(self, p: Any = None, *, rtol: float | None = None) -> np.ndarray:
+        """Return the outputs: shape ``(m,)`` for one field, ``(N, m)`` for a 2-D array of them.
+
+        Without ``rtol`` no full solution is built. With it, they are the outputs of a solution that
+        is within ``rtol``.
+        """
+        count = self._output_count()
+        with self._full.system.ranks.together():
+            several = is_table(p)
+        if self._full.system.ranks.any(several):
+            return self._batch(self._queries.output, p, count, None, rtol)
+        values = np.empty((1, count))
+        self._queries.output(0, self._field(p, rtol)[None], values, rtol)
+        return np.asarray(values[0])
+
+    def gradient(
+        self, p: Any = None, *, weights: Any = None, rtol: float | None = None
+    ) -> np.ndarray:
+        """Return the derivative of ``weights @ output(p)``, laid out like ``coefficient.x.array``.
+
+        Args:
+            p: One field. If it is an array without ghost entries, so is the result.
+            weights: One number for each output. All 1 by default.
+            rtol: If given, the derivative is the full model's. Else it is exactly the sketch's.
+        """
+        count, field = self._output_count(), self._field(p, rtol)
+        with self._full.system.ranks.together():
+            weights = output_weights(weights, count)
+        gradient = self._queries.gradient(field, weights, rtol)
+        if self._full.system.ranks.size > 1:
+            gradient = np.pad(gradient, (0, self._full.reader.padded - len(gradient)))
+            self._full.field_halo.update_ghosts(gradient)
+        return gradient[: len(field)]
+
+    def rebuild(self) -> None:
+        """Repeat the offline stage, after a load, boundary value or other constant has changed.
+
+        The reference field and the other arguments stay as they were.
+        """
+        with limited_blas(self._full.system.ranks):
+            full = read_model(self._full.forms)
+            plan = replace(self._plan, reference=choose_reference(full, self._plan.reference, None))
+            self._adopt(full, plan, build(full, plan))
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write the offline stage to one file, which loads on any number of ranks."""
+        self._check()
+        saving.save(path, self._full, self._plan, self._queries.reduced, self._queries.outputs)
+
+    @classmethod
+    def load(
+        cls,
+        path: str | os.PathLike[str],
+        a: ufl.Form,
+        L: ufl.Form,
+        *,
+        coefficient: fem.Function,
+        bcs: Sequence[fem.DirichletBC] | None = None,
+        u: fem.Function | None = None,
+        outputs: Sequence[ufl.Form | PointValues] | None = None,
+    ) -> "SketchedProblem":
+        """Make a problem from a saved offline stage. The other arguments are the constructor's.
+
+        Raises:
+            ValueError: If the file is damaged, is of a newer format, or was saved for another mesh,
+                form, load or boundary condition.
+        """
+        forms = arguments.read_forms(a, L, coefficient, bcs, outputs)
+        problem = cls.__new__(cls)
+        problem.u = arguments.solution_function(forms, u)
+        with limited_blas(ranks_of(forms.space.mesh)):
+            full = read_model(forms)
+            problem._adopt(full, *saving.load(path, full))
+        return problem
+
+    @property
+    def model(self) -> ReducedModel:
+        """The `ReducedModel`, whole on every rank, in input order."""
+        self._check()
+        if self._model is None:
+            facts, arrays = to_archive(self._queries.reduced, saving.layout_of(self._full))
+            outputs = self._queries.outputs
+            self._model = ReducedModel(
+                (facts, arrays if outputs is None else arrays | {"outputs": outputs})
+            )
+        return self._model
+
+    def __repr__(self) -> str:
+        return self._summary
+
+    @property
+    def _outputs(self) -> Outputs | None:
+        return self._full.outputs
+
+    @property
+    def _auditor(self) -> Auditor:
+        return self._queries.auditor
+
+    def _adopt(self, full: FullModel, plan: Plan, reduced: ReducedSolver) -> None:
+        self._queries, self._full, self._plan = Queries(full, reduced), full, plan
+        self._summary = summarise(full, plan, reduced)
+        self._exact: fem.Function | None = getattr(self, "_exact", None)
+        self._model: ReducedModel | None = None
+
+    def _check(self, rtol: float | None = None) -> None:
+        with self._full.system.ranks.together():
+            check_rtol(rtol)
+            self._full.watch.check()
+
+    def _field(self, p: Any, rtol: float | None = None) -> np.ndarray:
+        full = self._full
+        with full.system.ranks.together():
+            check_rtol(rtol)
+            full.watch.check()
+            return full.reader.one(full.forms.coefficient.x.array if p is None else p, "field 0")
+
+    def _output_count(self) -> int:
+        if self._full.outputs is None:
+            raise ValueError(
+                "this problem has no outputs: pass outputs= to SketchedProblem or load"
+            )
+        return int(self._full.outputs.matrix.shape[0])
+
+    def _batch(
+        self, query: Callable[..., None], fields: Any, width: int, out: Any, rtol: float | None
+    ) -> np.ndarray:
+        self._check(rtol)
+        total = len(fields) if isinstance(fields, Sized) and getattr(fields, "ndim", 1) else None
+        with progress_bar(self._full.system.ranks.rank, "solving", total, "field") as bar:
+
+            def work(first: int, block: np.ndarray, rows: np.ndarray) -> None:
+                if first or total is None:  # A generator may have changed the data as it ran.
+                    self._check()
+                query(first, block, rows, rtol)
+                bar.update(len(block))
+
+            return run_batch(self._full.reader, fields, width, out, work)

@@ -1,0 +1,19 @@
+"""A progress bar for long work."""
+
+import sys
+from typing import Any
+
+from tqdm import tqdm
+
+
+def progress_bar(rank: int, title: str, total: int | None, unit: str) -> Any:
+    """Return a bar that shows on rank 0, on a terminal, once the work has taken a second."""
+    on_terminal = sys.stderr is not None and sys.stderr.isatty()
+    return tqdm(
+        desc=title,
+        total=total,
+        unit=unit,
+        delay=1.0,
+        leave=False,
+        disable=rank > 0 or not on_terminal,
+    )
