@@ -6,7 +6,6 @@ import math
 import os
 import sys
 import uuid
-from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
@@ -17,6 +16,7 @@ import pyvista
 from dolfinx import fem
 
 from rfem_dolfinx import tessellation
+from rfem_dolfinx.online.ranks import Ranks
 
 _PANELS = ("exact", "sketched", "error")
 _SIMPLEX_TYPES = {1: pyvista.CellType.LINE, 2: pyvista.CellType.TRIANGLE, 3: pyvista.CellType.TETRA}
@@ -49,11 +49,14 @@ def plot_comparison(
     """
     functions = [f for f in (exact, sketched) if isinstance(f, fem.Function)]
     comm = functions[0].function_space.mesh.comm if functions else MPI.COMM_SELF
-    _raise_on_all(comm, lambda: _check_functions(exact, sketched))
-    _raise_on_all(comm, lambda: _check_destination(path) if comm.rank == 0 else None)
+    ranks = Ranks(comm)
+    with ranks.together():
+        _check_functions(exact, sketched)
+        if ranks.rank == 0:
+            _check_destination(path)
 
     domain = exact.function_space.mesh
-    difference, norm = np.sqrt(comm.allreduce(tessellation.squared_norms(exact, sketched)))
+    difference, norm = np.sqrt(ranks.sum(tessellation.squared_norms(exact, sketched)))
     error = float(difference / norm) if norm else (math.inf if difference else 0.0)
 
     elements = [f.function_space.ufl_element() for f in functions]
@@ -66,7 +69,7 @@ def plot_comparison(
         )
     )
 
-    def draw() -> None:
+    with ranks.together():
         if pieces is not None:
             x, exact_values, sketched_values = (np.concatenate(part) for part in zip(*pieces))
             grid = _grid(lattice, x, exact_values, sketched_values)
@@ -76,21 +79,7 @@ def plot_comparison(
             # Without a display VTK warns of a "bad X server connection", then draws all the same.
             with pyvista.vtk_verbosity("error"):
                 _render(grid, domain.topology.dim, exact_values.shape[2] > 1, error, path)
-
-    _raise_on_all(comm, draw)
     return error
-
-
-def _raise_on_all(comm: MPI.Comm, step: Callable[[], None]) -> None:
-    """Run `step`, and raise the first rank's fault on every rank, so that none is left waiting."""
-    fault = None
-    try:
-        step()
-    except Exception as caught:
-        fault = caught
-    for other in comm.allgather(fault):
-        if other is not None:
-            raise fault or other
 
 
 def _check_functions(exact: Any, sketched: Any) -> None:

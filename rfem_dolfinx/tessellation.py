@@ -12,6 +12,8 @@ from typing import TYPE_CHECKING
 import basix
 import numpy as np
 
+from rfem_dolfinx.full_order.compat import geometry_of
+
 if TYPE_CHECKING:
     from dolfinx import fem, mesh
 
@@ -97,7 +99,7 @@ def _owned_cells(domain: mesh.Mesh) -> slice:
 
 
 def _cell_nodes(domain: mesh.Mesh) -> np.ndarray:
-    return domain.geometry.x[domain.geometry.dofmaps[0][_owned_cells(domain)]].astype(np.float64)
+    return domain.geometry.x[geometry_of(domain)[0][_owned_cells(domain)]].astype(np.float64)
 
 
 def _cell_dofs(function: fem.Function) -> np.ndarray:

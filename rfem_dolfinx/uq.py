@@ -1,29 +1,26 @@
 """Monte Carlo with sketched solves, corrected by a few accurate ones."""
 
-from __future__ import annotations
-
 import numbers
+import re
 import zlib
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from collections.abc import Callable
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 from mpi4py import MPI
 
 import numpy as np
-from dolfinx import fem
-from tqdm import tqdm
 
+from rfem_dolfinx.errors import ConvergenceError
 from rfem_dolfinx.moments import Accumulator, Statistics
-
-if TYPE_CHECKING:
-    from rfem_dolfinx.problem import SketchedProblem
+from rfem_dolfinx.online.ranks import Ranks
+from rfem_dolfinx.problem import SketchedProblem
+from rfem_dolfinx.progress import progress_bar
 
 # The tolerance of the accurate solves, relative to the solution's variation.
 _RTOL = 1e-6
 _TIGHTEST_RTOL = 1e-10
-# A block has at most this many fields, and about this many cell values on a rank.
+# A block has at most this many fields, and about this many values on a rank.
 _BLOCK_FIELDS = 64
 _BLOCK_VALUES = 2**25
 
@@ -81,16 +78,15 @@ def monte_carlo(
         ValueError: A count is out of range, the ranks disagree, or a field is not admissible.
         ConvergenceError: An accurate solve failed.
     """
-    if not hasattr(problem, "_auditor"):
+    if not isinstance(problem, SketchedProblem):
         raise TypeError(f"problem must be a SketchedProblem, not {type(problem).__name__}")
     if comm is not None and not isinstance(comm, MPI.Comm):
         raise TypeError(f"comm must be an MPI communicator, not {type(comm).__name__}")
-    space = problem.u.function_space
-    sharing = MPI.COMM_SELF if comm is None else comm
-    everyone = space.mesh.comm if sharing.size == 1 else sharing
+    sharing, mesh_ranks = Ranks(comm), problem._full.reader.ranks
+    everyone = mesh_ranks if sharing.size == 1 else sharing
 
-    with _agreed(everyone):
-        if sharing.size > 1 and space.mesh.comm.size > 1:
+    with everyone.together():
+        if sharing.size > 1 and mesh_ranks.size > 1:
             raise ValueError(
                 "comm shares the samples between ranks that each hold the whole mesh, but this "
                 "mesh is distributed: create it on MPI.COMM_SELF, or leave comm out"
@@ -99,69 +95,51 @@ def monte_carlo(
             raise TypeError(f"draw must be a function of a Generator, not {type(draw).__name__}")
         samples, corrections = _checked_counts(samples, corrections)
         entropy = _entropy(seed)
-    entropy = everyone.bcast(entropy)
-    if len(set(everyone.allgather((samples, corrections)))) > 1:
+    entropy = everyone.gather(entropy)[0]
+    if len(set(everyone.gather((samples, corrections)))) > 1:
         raise ValueError("samples and corrections must be the same on every rank")
-    layout = zlib.crc32(space.dofmap.list.tobytes()), problem.u.x.array.size
-    if len(set(sharing.allgather(layout))) > 1:
+    layout = zlib.crc32(problem.u.function_space.dofmap.list.tobytes()), problem.u.x.array.size
+    if len(set(sharing.gather(layout))) > 1:
         raise ValueError("the ranks of comm must hold the same mesh and function space")
 
-    cells = space.mesh.topology.index_map(space.mesh.topology.dim).size_global
-    block = int(np.clip(_BLOCK_VALUES * space.mesh.comm.size // cells, 1, _BLOCK_FIELDS))
+    length = int(mesh_ranks.max(max(problem._full.reader.owned, problem.u.x.array.size)))
+    block = int(np.clip(_BLOCK_VALUES // length, 1, _BLOCK_FIELDS))
     stream = _Stream(problem, draw, entropy, block)
-    hidden = None if everyone.rank == 0 else True
-    with tqdm(desc="Monte Carlo", total=samples, delay=1, leave=False, disable=hidden) as progress:
+    with progress_bar(everyone.rank, "Monte Carlo", samples, "sample") as progress:
         for stage, corrected in ((range(corrections), True), (range(corrections, samples), False)):
             for start in range(0, len(stage), block * sharing.size):
                 turn = stage[start : start + block * sharing.size]
                 mine = turn[sharing.rank :: sharing.size]
-                with _agreed(everyone):
+                with everyone.together():
                     fields = stream.draw(mine)
-                with _agreed(sharing):
+                with sharing.together():
                     stream.solve(fields, mine, corrected)
                 progress.update(len(turn))
 
-    def total(sums: np.ndarray) -> np.ndarray:
-        sums = np.ascontiguousarray(sums)
-        sharing.Allreduce(MPI.IN_PLACE, sums)
-        return sums
-
-    outputs = None if stream.outputs is None else stream.outputs.statistics(total)
-    return MonteCarloResult(stream.solution.statistics(total), outputs, samples, corrections)
+    outputs = None if stream.outputs is None else stream.outputs.statistics(sharing.sum)
+    return MonteCarloResult(stream.solution.statistics(sharing.sum), outputs, samples, corrections)
 
 
 class _Stream:
     """Draws, solves and sums one block of samples after another, in the same two buffers."""
 
-    def __init__(self, problem: Any, draw: Callable, entropy: int, block: int) -> None:
+    def __init__(self, problem: SketchedProblem, draw: Callable, entropy: int, block: int) -> None:
         self._problem, self._draw, self._entropy = problem, draw, entropy
-        self._fields: np.ndarray | None = None
-        self._rows = np.zeros((block, problem.u.x.array.size))
+        self._reader = problem._full.reader
+        self._fields = np.empty((block, self._reader.owned))
+        self._rows = np.empty((block, problem.u.x.array.size))
         self.solution = Accumulator(self._rows.shape[1])
         self.outputs = None
         if problem._outputs is not None:
-            self.outputs = Accumulator(problem._outputs.evaluate(self._rows[:1]).shape[1])
+            self.outputs = Accumulator(problem._outputs.matrix.shape[0])
 
     def draw(self, indices: range) -> np.ndarray:
         """Return these samples' fields, copied, since `draw` may refill one array."""
         for row, index in enumerate(indices):
             rng = np.random.default_rng(np.random.SeedSequence(self._entropy, spawn_key=(index,)))
-            drawn = self._draw(rng)
-            field = np.asarray(drawn.x.array if isinstance(drawn, fem.Function) else drawn)
-            if field.ndim != 1 or field.dtype.kind not in "fiub":
-                raise ValueError(
-                    f"draw must return one real field, but sample {index} is a "
-                    f"{type(drawn).__name__} of shape {field.shape} and dtype {field.dtype}"
-                )
-            if self._fields is None:
-                self._fields = np.empty((len(self._rows), field.size))
-            if field.size != self._fields.shape[1]:
-                raise ValueError(
-                    f"draw must return fields of one length, but sample {index} has "
-                    f"{field.size} values and earlier ones {self._fields.shape[1]}"
-                )
-            self._fields[row] = field
-        return np.empty((0, 0)) if self._fields is None else self._fields[: len(indices)]
+            field = self._reader.one(self._draw(rng), f"sample {index} from draw")
+            self._fields[row] = field[: self._reader.owned]
+        return self._fields[: len(indices)]
 
     def solve(self, fields: np.ndarray, indices: range, corrected: bool) -> None:
         """Add the fields' solutions and outputs to the sums."""
@@ -174,37 +152,23 @@ class _Stream:
                 problem.solve_many(fields, out=sketched)
             if corrected:
                 accurate = problem.solve_many(fields, rtol=self._tolerance(sketched))
-        except Exception as fault:
-            fault.add_note(
-                f"In monte_carlo, field k above is sample {indices.start} + "
-                f"{'k' if indices.step == 1 else f'{indices.step} k'}."
-            )
+        except (ValueError, ConvergenceError) as fault:
+            # The problem counts fields from the start of the block, which the user never sees.
+            text = re.sub(r"field (\d+)", lambda k: f"sample {indices[int(k[1])]}", str(fault))
+            fault.args = (text,)
             raise
         self.solution.add(sketched, accurate)
-        if self.outputs is not None:
+        if self.outputs is not None and problem._outputs is not None:
             evaluate = problem._outputs.evaluate
             self.outputs.add(evaluate(sketched), None if accurate is None else evaluate(accurate))
 
     def _tolerance(self, rows: np.ndarray) -> float:
         """Return an `rtol` that is tighter under an offset, which would hide the variation."""
-        comm = self._problem.u.function_space.mesh.comm
         ends = np.array([rows.max(axis=1, initial=-np.inf), -rows.min(axis=1, initial=np.inf)])
-        comm.Allreduce(MPI.IN_PLACE, ends, op=MPI.MAX)
+        ends = self._reader.ranks.max(ends)
         size = ends.max(axis=0)
         variation = np.divide(ends.sum(axis=0), size, out=np.ones_like(size), where=size > 0)
         return float(np.clip(_RTOL * variation.min(), _TIGHTEST_RTOL, _RTOL))
-
-
-@contextmanager
-def _agreed(comm: MPI.Comm) -> Iterator[None]:
-    fault = None
-    try:
-        yield
-    except Exception as caught:
-        fault = caught
-    for other in comm.allgather(fault):
-        if other is not None:
-            raise fault or other
 
 
 def _checked_counts(samples: int, corrections: int | None) -> tuple[int, int]:
