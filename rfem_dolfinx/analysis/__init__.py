@@ -11,8 +11,10 @@ from rfem_dolfinx.analysis.distributions import (
     row_norm_distribution,
 )
 from rfem_dolfinx.analysis.error_bounds import sample_size, subspace_error_bound, total_error_bound
+from rfem_dolfinx.analysis.extraction import operators
 from rfem_dolfinx.analysis.least_squares import full_least_squares, projected_least_squares
 from rfem_dolfinx.analysis.matrices import Operators
+from rfem_dolfinx.analysis.report import ErrorReport
 from rfem_dolfinx.analysis.sketch import (
     largest_singular_value_bounds,
     singular_value_lower_bounds,
@@ -23,6 +25,7 @@ from rfem_dolfinx.analysis.sketch import (
 from rfem_dolfinx.analysis.spectrum import largest_eigenvalue_bounds, smallest_eigenvalue_bound
 
 __all__ = [
+    "ErrorReport",
     "Operators",
     "distribution_distance",
     "distribution_distance_bound",
@@ -30,6 +33,7 @@ __all__ = [
     "largest_eigenvalue_bounds",
     "largest_singular_value_bounds",
     "leverage_distribution",
+    "operators",
     "projected_least_squares",
     "row_norm_distribution",
     "sample_size",

@@ -1,0 +1,1 @@
+"""The paper's tables and figures, computed afresh. Run `python -m paper --help`."""
