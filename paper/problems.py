@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import replace
+from typing import Any
 
 from mpi4py import MPI  # noqa: F401 (MPI must be loaded before DOLFINx)
 
@@ -35,7 +36,7 @@ def neumann_problem(ball: Case, pin: tuple[float, float, float]) -> Case:
 
 def sketched_problem(case: Case, experiment: Experiment, seed: int) -> rfem.SketchedProblem:
     """Run the offline stage for one row of a table."""
-    method = {}
+    method: dict[str, Any] = {}
     if experiment.size is not None and experiment.samples is not None:
         method = {
             "basis": rfem.LaplacianBasis(experiment.size),
