@@ -35,17 +35,17 @@ def draw(results: Path, picture: Path) -> None:
     ]
     if not runs:
         raise SystemExit(f"nothing to draw: first run python -m benchmarks {' '.join(_SUITES)}")
-    figure = Figure(figsize=(11, 4.3), layout="constrained")
+    figure = Figure(figsize=(11, 4.6), layout="constrained")
     panels = figure.subplots(1, len(_FAMILIES), sharex=True, sharey=True)
     legend = {}
     for axes, family in zip(panels, _FAMILIES):
         _panel(axes, [run for run in runs if run["fields"] == family])
-        axes.set_title(f"{family} fields")
+        axes.set_title(f"fields: {family}")
         legend |= {line.get_label(): line for line in axes.lines}
     panels[0].set_ylabel("mean relative L2 error")
     names = [name for name in (*_STYLES, "memory limit") if name in legend]
     lines = [legend[name] for name in names]
-    figure.legend(lines, names, loc="outside lower center", ncols=len(names), frameon=False)
+    figure.legend(lines, names, loc="outside lower center", ncols=4, frameon=False)
     picture.parent.mkdir(parents=True, exist_ok=True)
     figure.savefig(picture, dpi=130)
 
