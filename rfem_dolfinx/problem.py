@@ -135,9 +135,7 @@ class SketchedProblem:
         """Split the error of ``solve(p)`` as the paper does. This costs a full solve."""
         from rfem_dolfinx.analysis.report import error_report
 
-        field, queries = self._field(p), self._queries
-        weights = queries.checked_weights(field)
-        return error_report(queries.full, queries.reduced, weights, field)
+        return error_report(self._full, self._queries.reduced, self._field(p))
 
     def output(self, p: Any = None, *, rtol: float | None = None) -> np.ndarray:
         """Return the outputs: shape ``(m,)`` for one field, ``(N, m)`` for a 2-D array of them.
