@@ -22,7 +22,7 @@ import rfem_dolfinx as rfem
 
 options = command_line(__doc__).parse_args()
 
-n = 3 if options.quick else 10
+n = 3 if options.quick else 8
 length, half_width, height = 1.0, 0.1, 0.2  # metres
 corners = [np.zeros(3), np.array([length, half_width, height])]
 domain = mesh.create_box(MPI.COMM_WORLD, corners, [8 * n, n, 2 * n], mesh.CellType.hexahedron)
@@ -61,6 +61,6 @@ accurate = problem.output(fields[0], rtol=1e-8)[0]
 say(f"First beam's sag: {sags[0]:.3f} um sketched, {accurate:.3f} um with rtol=1e-8")
 
 exact, sketched = problem.solve_exact(fields[0]), problem.solve(fields[0])
-say(f"L2 error of its displacement: {relative_error(exact, sketched):.2%}")
+say(f"L2 error of its displacement: {relative_error(exact, sketched):.3%}")
 rfem.plot_comparison(exact, sketched, options.output / "elasticity.png")
 say(f"Wrote {options.output / 'elasticity.png'}")

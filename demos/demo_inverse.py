@@ -28,7 +28,7 @@ import rfem_dolfinx as rfem
 options = command_line(__doc__).parse_args()
 require_one_rank()
 
-n = 24 if options.quick else 96
+n = 24 if options.quick else 64
 domain = mesh.create_unit_square(MPI.COMM_WORLD, n, n)
 V = fem.functionspace(domain, ("Lagrange", 1))
 Q = fem.functionspace(domain, ("DG", 0))

@@ -29,7 +29,7 @@ import rfem_dolfinx as rfem
 options = command_line(__doc__).parse_args()
 require_one_rank()
 
-n, steps = (20, 3000) if options.quick else (64, 20_000)
+n, steps = (20, 2500) if options.quick else (40, 10_000)
 domain = mesh.create_unit_square(MPI.COMM_WORLD, n, n)
 V = fem.functionspace(domain, ("Lagrange", 1))
 Q = fem.functionspace(domain, ("DG", 0))
@@ -40,18 +40,24 @@ L = fem.Constant(domain, 10.0) * v * ufl.dx
 domain.topology.create_connectivity(1, 2)
 boundary = fem.locate_dofs_topological(V, 1, mesh.exterior_facet_indices(domain.topology))
 
+x, y, _ = Q.tabulate_dof_coordinates().T
+discs = np.array([np.hypot(x - cx, y - cy) < 0.2 for cx, cy in [(0.3, 0.65), (0.72, 0.35)]], float)
 sensors = np.array([[x, y, 0.0] for x in (0.2, 0.5, 0.8) for y in (0.2, 0.5, 0.8)])
+rng = np.random.default_rng(1)
+
+# A few draws from the prior teach the basis about the discs' sharp edges, and one region for
+# each material makes the sketched matrix exact. The closer S is to P, the fewer solves are wasted.
+material = (np.array([1, 2]) @ discs).astype(np.int32)
 problem = rfem.SketchedProblem(
     a,
     L,
     coefficient=p,
     bcs=[fem.dirichletbc(0.0, boundary, V)],
+    training=np.exp(rng.normal(size=(10, 2)) @ discs),
+    sketch=rfem.RegionSketch(mesh.meshtags(domain, 2, np.arange(len(material)), material)),
     outputs=[rfem.PointValues(sensors)],
 )
 
-x, y, _ = Q.tabulate_dof_coordinates().T
-discs = np.array([np.hypot(x - cx, y - cy) < 0.2 for cx, cy in [(0.3, 0.65), (0.72, 0.35)]], float)
-rng = np.random.default_rng(1)
 truth, noise, accurate = np.array([0.8, -0.6]), 0.02, 1e-8
 data = problem.output(np.exp(truth @ discs), rtol=accurate) + rng.normal(0, noise, len(sensors))
 
@@ -67,7 +73,7 @@ log_s, log_p = log_posterior(t), log_posterior(t, accurate)
 chain, screened_in, accepted = np.empty((steps, 2)), 0, 0
 start = time.perf_counter()
 for step in range(steps):
-    proposal = t + 0.4 * rng.normal(size=2)
+    proposal = t + 0.5 * rng.normal(size=2)
     new_log_s = log_posterior(proposal)
     if np.log(rng.random()) < new_log_s - log_s:
         screened_in += 1
@@ -82,7 +88,7 @@ print(f"{screened_in} needed a full solve, and {accepted} of those were accepted
 
 # The check: the exact posterior on a grid around the samples.
 mean, deviation = chain.mean(axis=0), chain.std(axis=0)
-ticks = np.linspace(mean - 4.5 * deviation, mean + 4.5 * deviation, 15 if options.quick else 31)
+ticks = np.linspace(mean - 4.5 * deviation, mean + 4.5 * deviation, 15 if options.quick else 21)
 grid = np.stack(np.meshgrid(*ticks.T), axis=-1)
 density = np.array([log_posterior(row, accurate) for row in grid])
 density = np.exp(density - density.max())

@@ -27,7 +27,7 @@ import rfem_dolfinx as rfem
 options = command_line(__doc__).parse_args()
 
 # Each rank holds the whole mesh.
-n, samples = (24, 1000) if options.quick else (96, 20_000)
+n, samples = (24, 1000) if options.quick else (64, 10_000)
 domain = mesh.create_unit_square(MPI.COMM_SELF, n, n)
 V = fem.functionspace(domain, ("Lagrange", 1))
 Q = fem.functionspace(domain, ("DG", 0))

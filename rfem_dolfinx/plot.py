@@ -254,8 +254,8 @@ def _draw_surfaces(
             clim=limits[panel],
             cmap=colours[panel],
             lighting=bool(extent[2]),
-            ambient=0.55,
-            diffuse=0.55,
+            ambient=0.6,
+            diffuse=0.4,
             line_width=6,
             scalar_bar_args={
                 "title": " " * (panel + 1),  # PyVista merges bars of equal title
