@@ -222,9 +222,8 @@ def test_own_mesh_names_a_wrong_file(own_mesh, tmp_path, name, content, message)
         own_mesh(tmp_path / name, "--source", "1")
 
 
-@pytest.mark.skipif("RFEM_TEST_DATA" not in os.environ, reason="RFEM_TEST_DATA is not set")
-def test_own_mesh_solves_on_a_published_mesh_of_curved_cells(own_mesh, tmp_path):
-    adapter = Path(os.environ["RFEM_TEST_DATA"], "meshes", "adapter.msh")
+def test_own_mesh_solves_on_a_published_mesh_of_curved_cells(own_mesh, data, tmp_path):
+    adapter = data / "meshes" / "adapter.msh"
     assert max(own_mesh(adapter, "--dirichlet", "top=1", "bottom=0")["errors"]) < 0.01
     assert_is_a_picture(tmp_path / "own_mesh.png")
     grid = pyvista.read(tmp_path / "own_mesh.pvd")[0]

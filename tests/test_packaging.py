@@ -1,0 +1,92 @@
+import os
+import shutil
+import subprocess
+import sys
+import zipfile
+from pathlib import Path
+
+import pytest
+
+ROOT = Path(__file__).parents[1]
+PIP = [sys.executable, "-m", "pip", "--quiet"]
+OFFLINE = ["--no-deps", "--no-index", "--no-build-isolation", "--no-cache-dir"]
+
+# -(p u')' = 1 with u(0) = u(1) = 0 and p = 2, whose nodal values linear elements give exactly.
+SOLVE = """
+import sys
+from mpi4py import MPI
+import numpy as np, ufl
+from dolfinx import fem, mesh
+import rfem_dolfinx as rfem
+
+assert rfem.__file__.startswith(sys.argv[1]), rfem.__file__
+domain = mesh.create_unit_interval(MPI.COMM_WORLD, 40)
+V = fem.functionspace(domain, ("Lagrange", 1))
+p = fem.Function(fem.functionspace(domain, ("DG", 0)))
+u, v = ufl.TrialFunction(V), ufl.TestFunction(V)
+ends = fem.locate_dofs_geometrical(V, lambda x: np.isclose(x[0] * (1 - x[0]), 0))
+problem = rfem.SketchedProblem(
+    p * ufl.inner(ufl.grad(u), ufl.grad(v)) * ufl.dx,
+    fem.Constant(domain, 1.0) * v * ufl.dx,
+    coefficient=p,
+    bcs=[fem.dirichletbc(0.0, ends, V)],
+)
+x = V.tabulate_dof_coordinates()[:, 0]
+np.testing.assert_allclose(problem.solve(np.full(40, 2.0)).x.array, x * (1 - x) / 4, atol=1e-6)
+"""
+
+
+def run(*command, cwd, **variables):
+    done = subprocess.run(
+        command, cwd=cwd, env=os.environ | variables, capture_output=True, text=True, timeout=600
+    )
+    assert done.returncode == 0, done.stdout + done.stderr
+    return done.stdout
+
+
+def files_of(package):
+    files = (path for path in package.rglob("*") if "__pycache__" not in path.parts)
+    return {path.relative_to(package): path.read_bytes() for path in files if path.is_file()}
+
+
+@pytest.fixture
+def source(tmp_path):
+    """A copy of the working tree's sources, so that building leaves nothing in the checkout."""
+    copy = tmp_path / "source"
+    for folder in ("rfem_dolfinx", "demos", "tests"):
+        shutil.copytree(ROOT / folder, copy / folder, ignore=shutil.ignore_patterns("__pycache__"))
+    for name in ("pyproject.toml", "README.md", "LICENSE", ".gitignore"):
+        shutil.copy(ROOT / name, copy)
+    return copy
+
+
+def test_a_wheel_and_a_git_url_install_a_package_that_solves(source, tmp_path):
+    git = ["git", "-c", "user.name=test", "-c", "user.email=", "-c", "commit.gpgsign=false"]
+    for command in (["init"], ["add", "."], ["commit", "-m", "Snapshot"]):
+        run(*git, *command, cwd=source)
+    run(*PIP, "install", *OFFLINE, "--target", "from_git", f"git+{source.as_uri()}", cwd=tmp_path)
+    run(*PIP, "wheel", *OFFLINE, "--wheel-dir", "dist", source, cwd=tmp_path)
+    (wheel,) = (tmp_path / "dist").glob("rfem_dolfinx-*-py3-none-any.whl")
+    run(*PIP, "install", *OFFLINE, "--target", "from_wheel", wheel, cwd=tmp_path)
+
+    with zipfile.ZipFile(wheel) as archive:
+        names = archive.namelist()
+    assert {name.split("/")[0].split("-")[0] for name in names} == {"rfem_dolfinx"}
+    assert "rfem_dolfinx/py.typed" in names
+    assert any(name.endswith("/LICENSE") for name in names)
+
+    # Both hold exactly the sources, so one solve, which compiles every kernel afresh, tests both.
+    expected = files_of(source / "rfem_dolfinx")
+    for target in ("from_git", "from_wheel"):
+        assert files_of(tmp_path / target / "rfem_dolfinx") == expected
+    shutil.rmtree(source)
+    installed = str(tmp_path / "from_git")
+    path = os.pathsep.join(filter(None, [installed, os.environ.get("PYTHONPATH")]))
+    run(sys.executable, "-c", SOLVE, installed, cwd=tmp_path, PYTHONPATH=path)
+
+
+def test_importing_the_package_loads_neither_dolfinx_nor_pyvista():
+    script = "import sys, rfem_dolfinx; print(*sys.modules)"
+    loaded = {name.split(".")[0] for name in run(sys.executable, "-c", script, cwd=ROOT).split()}
+    assert "rfem_dolfinx" in loaded
+    assert not loaded & {"dolfinx", "ufl", "mpi4py", "petsc4py", "pyvista", "vtkmodules"}
