@@ -1,7 +1,7 @@
 """`SketchedProblem`: checks its arguments and calls the stages in order."""
 
 import os
-from collections.abc import Callable, Sequence, Sized
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
@@ -21,7 +21,7 @@ from rfem_dolfinx.offline.build import Plan, build
 from rfem_dolfinx.online.archive import to_archive
 from rfem_dolfinx.online.audit import Auditor
 from rfem_dolfinx.online.batch import output_weights, run_batch
-from rfem_dolfinx.online.fields import is_table
+from rfem_dolfinx.online.fields import count_of, is_table
 from rfem_dolfinx.online.reduced import ReducedSolver
 from rfem_dolfinx.online.threads import limited_blas
 from rfem_dolfinx.options import Basis, PointValues, Sketch
@@ -39,9 +39,10 @@ class SketchedProblem:
     Construction runs the offline stage. Every call is collective on the mesh's communicator, and a
     fault on one rank raises on all.
 
-    A *field* is a ``Function``, or an array laid out like ``coefficient.x.array``. Its ghost entries
-    are ignored, and may be left off. ``None`` means the coefficient's present values. ``rtol`` bounds
-    the L2 error against the full finite element solution, relative to that solution's L2 norm.
+    A *field* is a ``Function``, or an array laid out like ``coefficient.x.array``. Its ghost
+    entries are ignored, and may be left off. ``None`` means the coefficient's present values.
+    ``rtol`` bounds the L2 error against the full finite element solution, relative to that
+    solution's L2 norm.
 
     Args:
         a: The bilinear form, which must be symmetric and positive definite.
@@ -63,6 +64,9 @@ class SketchedProblem:
     Raises:
         UnsupportedFormError: If the method does not cover the forms.
     """
+
+    _exact: fem.Function | None = None
+    _model: ReducedModel | None = None
 
     def __init__(
         self,
@@ -120,7 +124,7 @@ class SketchedProblem:
         return self._batch(self._queries.solve, fields, len(self.u.x.array), out, rtol)
 
     def solve_exact(self, p: Any = None) -> fem.Function:
-        """Return the full finite element solution, in a second ``Function`` that each call reuses."""
+        """Return the full finite element solution, in a second ``Function``, which is reused."""
         row = self._queries.solve_exact(self._field(p))
         if self._exact is None:
             self._exact = fem.Function(self.u.function_space, name="u_exact")
@@ -135,7 +139,8 @@ class SketchedProblem:
         """Split the error of ``solve(p)`` as the paper does. This costs a full solve."""
         from rfem_dolfinx.analysis.report import error_report
 
-        return error_report(self._full, self._queries.reduced, self._field(p))
+        field, queries = self._field(p), self._queries
+        return error_report(queries.full, queries.reduced, queries.checked_weights(field), field)
 
     def output(self, p: Any = None, *, rtol: float | None = None) -> np.ndarray:
         """Return the outputs: shape ``(m,)`` for one field, ``(N, m)`` for a 2-D array of them.
@@ -238,8 +243,7 @@ class SketchedProblem:
     def _adopt(self, full: FullModel, plan: Plan, reduced: ReducedSolver) -> None:
         self._queries, self._full, self._plan = Queries(full, reduced), full, plan
         self._summary = summarise(full, plan, reduced)
-        self._exact: fem.Function | None = getattr(self, "_exact", None)
-        self._model: ReducedModel | None = None
+        self._model = None
 
     def _check(self, rtol: float | None = None) -> None:
         with self._full.system.ranks.together():
@@ -264,12 +268,11 @@ class SketchedProblem:
         self, query: Callable[..., None], fields: Any, width: int, out: Any, rtol: float | None
     ) -> np.ndarray:
         self._check(rtol)
-        total = len(fields) if isinstance(fields, Sized) and getattr(fields, "ndim", 1) else None
-        with progress_bar(self._full.system.ranks.rank, "solving", total, "field") as bar:
+        rank = self._full.system.ranks.rank
+        with progress_bar(rank, "solving", count_of(fields), "field") as bar:
 
             def work(first: int, block: np.ndarray, rows: np.ndarray) -> None:
-                if first or total is None:  # A generator may have changed the data as it ran.
-                    self._check()
+                self._check()  # A generator may have changed the data as it ran.
                 query(first, block, rows, rtol)
                 bar.update(len(block))
 

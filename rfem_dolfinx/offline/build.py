@@ -14,7 +14,8 @@ from rfem_dolfinx.offline.reference import Reference, solve_reference
 from rfem_dolfinx.offline.sizes import Sizes, choose_sizes
 from rfem_dolfinx.offline.training import Lessons, fit_softening, solve_training
 from rfem_dolfinx.online.reduced import ReducedSolver
-from rfem_dolfinx.online.sketches import Projection, RegionTables, RowSampler
+from rfem_dolfinx.online.region_tables import RegionTables
+from rfem_dolfinx.online.sketches import Projection, RowSampler
 from rfem_dolfinx.online.subspace import Subspace
 from rfem_dolfinx.options import Basis, LaplacianBasis, RegionSketch, RowSampling, Sketch
 from rfem_dolfinx.progress import progress_bar
@@ -64,7 +65,7 @@ def build(model: FullModel, plan: Plan) -> ReducedSolver:
         fixed = tables.fixed_system(reference, columns)
         online: RegionTables | Projection
         if isinstance(sketch, RegionSketch):
-            online = tables.region_tables(reference, means, columns, fixed)
+            online = tables.region_tables(reference, means, columns, fixed, count is None)
             basis = basis.astype(np.float32)
         elif isinstance(sketch, RowSampling):
             online = _row_sampler(reference, columns, sketch, sizes, plan.seed)

@@ -69,7 +69,7 @@ def enriched_basis(
         (1.0, (reference.lift + reference.response)[:, None]),
         (0.1, np.column_stack([reference.lift, reference.response])),
         (float(os.environ.get("WM", 1)), modes),
-        (float(os.environ.get("WB", 1)), basis),
+        (float(os.environ.get("WB", 10)), basis),
         (1.0, adjoints),
     ]
     return Enriched(basis, np.hstack([_with_energy(reference, *group) for group in groups]))

@@ -1,6 +1,5 @@
 """Smooth random changes to the reference field, and the loads that they put on its solution."""
 
-import os
 
 import numpy as np
 
@@ -10,7 +9,7 @@ from rfem_dolfinx.online.lanes import kernel
 
 # Correlation lengths, as shares of the mesh's extent, with the number of waves and the amplitude
 # at each. Users' fields are unknown, so the basis prepares for a range.
-_BANDS = eval(os.environ.get("BANDS", "((0.3, 128, 1.0), (0.12, 128, 0.5), (0.05, 64, 0.3))"))
+_BANDS = ((0.25, 192, 1.0), (0.1, 64, 0.12))
 _CHUNK = 2048
 
 

@@ -122,7 +122,7 @@ def _softening(model: FullModel) -> float:
         system.terms.dofs.shape[1]
         - system.block * (1 + (system.block == system.dimension > 1) * (system.dimension - 1) / 2)
     )
-    return float(4 * min(dofs / gradients, 1 / system.dimension, 0.5))
+    return float(2.8 * min(dofs / gradients, 1 / system.dimension, 0.5))
 
 
 def _strata(

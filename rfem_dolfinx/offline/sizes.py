@@ -38,7 +38,7 @@ def choose_sizes(model: FullModel, basis: Basis, sketch: Sketch, tagged: int | N
     else:
         size, adjoints = basis.size or min(unknowns, 50), 0
     # Other sketches have regions too, for the input check and the audits.
-    regions = (tagged or sketch.regions or 1024) if isinstance(sketch, RegionSketch) else 256
+    regions = (tagged or sketch.regions or 512) if isinstance(sketch, RegionSketch) else 256
     samples = (sketch.samples or 100 * max(size, 1)) if isinstance(sketch, RowSampling) else 0
     size, regions, samples = int(size), int(regions), int(samples)
     terms, entries = len(system.admissible.support), size * (size + 3) // 2
@@ -51,8 +51,8 @@ def choose_sizes(model: FullModel, basis: Basis, sketch: Sketch, tagged: int | N
         if sum(needs.values()) > (room := _free_memory() // ranks.on_node):
             raise TooLargeError(
                 f"{max(needs, key=needs.__getitem__)} would take about "
-                f"{sum(needs.values()) / 1e9:.3g} GB of memory, but this rank has {room / 1e9:.3g} GB: "
-                "ask for a smaller size"
+                f"{sum(needs.values()) / 1e9:.3g} GB of memory, "
+                f"but this rank has {room / 1e9:.3g} GB: ask for a smaller size"
             )
     if size > unknowns:
         raise ValueError(

@@ -1,13 +1,21 @@
 """Each region's share of the reduced system."""
 
+from collections import defaultdict
+from collections.abc import Iterator
+
 import numpy as np
 
+from rfem_dolfinx.offline.perturbations import materials
 from rfem_dolfinx.offline.reference import Reference
+from rfem_dolfinx.offline.slopes import fit_slopes
 from rfem_dolfinx.online.cells import add_product
 from rfem_dolfinx.online.cholesky import pack
 from rfem_dolfinx.online.panels import Panels
 from rfem_dolfinx.online.region_means import RegionMeans
-from rfem_dolfinx.online.sketches import RegionTables
+from rfem_dolfinx.online.region_tables import FLAT, SLOPED, RegionTables
+
+# Past this ratio of its neighbours to a region, the flat table is the more accurate one.
+_STEEPEST = 6.0
 
 
 def fixed_system(reference: Reference, columns: np.ndarray) -> np.ndarray:
@@ -23,57 +31,88 @@ def fixed_system(reference: Reference, columns: np.ndarray) -> np.ndarray:
 
 
 def region_tables(
-    reference: Reference, means: RegionMeans, columns: np.ndarray, fixed: np.ndarray
+    reference: Reference, means: RegionMeans, columns: np.ndarray, fixed: np.ndarray, sloped: bool
 ) -> RegionTables:
     """Build the tables, one region at a time. Anything that belongs in ``fixed`` is added to it."""
-    system, ranks, regions = reference.model.system, reference.model.system.ranks, means.regions
-    terms, count, size = system.terms, len(system.terms.matrices), columns.shape[1] - 1
-    rows: dict[int, np.ndarray] = {}
+    model, ranks, regions = reference.model, reference.model.system.ranks, means.regions
+    count, size = len(model.system.terms.matrices), columns.shape[1] - 1
+    kinds, material, neighbours = 1 + sloped, materials(reference), []
+    rows: dict[int, np.ndarray] = defaultdict(lambda: np.zeros((kinds, len(fixed)), np.float32))
     totals, extra = np.zeros((count, len(fixed))), np.zeros_like(fixed)
-    load_table = np.zeros((len(terms.loads), regions, size))
+    load_tables = np.zeros((kinds, (len(means.strata) - count) * regions, size))
 
-    def add(term: int, region: int, part: np.ndarray) -> None:
-        totals[term] += part
-        rows[term * regions + region] = (rows.get(term * regions + region, 0) + part).astype("f")
+    def add(term: int, region: int, kind: slice | int, part: np.ndarray) -> None:
+        if term < count:
+            rows[term * regions + region][kind] += part
+        else:
+            load_tables[kind, (term - count) * regions + region] += part[len(part) - size :]
 
     for term, strata in enumerate(means.strata):
-        cells = np.arange(len(terms.dofs)) if strata.cells is None else strata.cells
-        scales, anchor = reference.scales[term], reference.anchors.get(term)
-        # Where a term borrows its scale, the region means miss a part of its reference weights.
-        ratio = reference.weights[term, cells] / scales[cells]
-        mean = ranks.sum(np.bincount(strata.region, strata.share * ratio, regions).astype(float))
-        missed = np.zeros(len(scales))
-        missed[cells] = (ratio - mean[strata.region] / strata.total[strata.region]) * scales[cells]
-        order = np.argsort(strata.region, kind="stable")
-        labels, starts = np.unique(strata.region[order], return_index=True)
-        for region, mine in zip(labels, np.split(cells[order], starts[1:])):
-            nodes, local = np.unique(terms.dofs[mine], return_inverse=True)
-            dofs, values = local.reshape(len(mine), -1).astype(np.int32), columns[nodes]
-            if term >= count:
-                loads = terms.loads[term - count][mine]
-                moments = np.einsum("ci,cik->ck", loads, values[dofs, :-1])
-                load_table[term - count, region] = scales[mine] @ moments
-                extra[len(extra) - size :] += missed[mine] @ moments
-                continue
-            add(term, region, _system(dofs, terms.matrices[term][mine], scales[mine], values))
-            if anchor is not None:
-                part = _system(dofs, terms.matrices[term][mine], missed[mine], values)
-                if anchor < 0:
+        cells = np.arange(len(material)) if strata.cells is None else strata.cells
+        points, scales = model.cells.midpoints[cells], reference.scales[term, cells]
+        slopes = fit_slopes(strata, points, material[cells], ranks)
+        if means.positive[term]:
+            neighbours.append(term * regions + slopes.stencil[:, : 1 + 2 * points.shape[1]])
+        factors, anchor = [scales], reference.anchors.get(term)
+        offsets = points - slopes.centres[strata.region]
+        if anchor is not None:
+            # The term borrows its scale, so its region means miss a part of its reference weights.
+            ratio = reference.weights[term, cells] / scales
+            mean = np.bincount(strata.region, strata.share * ratio, regions).astype(float)
+            mean = ranks.sum(mean) / np.where(strata.total > 0, strata.total, 1.0)
+            factors.append((ratio - mean[strata.region]) * scales)
+            varies = ranks.any((np.abs(factors[-1]) > 1e-12 * np.abs(scales)).any())
+            if varies or np.ptp(mean[strata.total > 0]) > 1e-12:
+                offsets[:] = 0.0  # Slopes would count that part's trend twice.
+        factors += list(scales * offsets.T) if sloped else []
+        for region, parts in _by_region(reference, term, cells, strata.region, factors, columns):
+            owners = [term] if anchor is None else [term, anchor if term < count else -1]
+            for owner, part in zip(owners, parts):
+                if owner < 0:
                     extra += part
-                else:
-                    add(anchor, region, part)
+                    continue
+                add(owner, region, slice(FLAT, None), part)
+                if owner < count:
+                    totals[owner] += part
+            if sloped:
+                for other, part in zip(slopes.stencil[region], slopes.fit[region].T @ parts[len(owners) :]):
+                    add(term, other, SLOPED, part)
     fixed += ranks.sum(extra)
-    mine = ranks.share(count * regions)
-    table = _to_owners(reference, rows, count * regions, len(fixed))
     present = np.array([strata.total > 0 for strata in means.strata[:count]], dtype=float)
     return RegionTables(
-        Panels(table),
-        mine,
+        tuple(map(Panels, _to_owners(reference, rows, (kinds, count * regions, len(fixed))))),
+        ranks.share(count * regions),
+        ranks.sum(load_tables),
         ranks.sum(totals),
         present / present.sum(axis=1, keepdims=True),
-        ranks.sum(load_table).reshape(len(terms.loads) * regions, size),
+        np.array(neighbours or np.zeros((0, regions, 1)), dtype=np.uint32),
+        _STEEPEST,
         ranks.rank == 0,
     )
+
+
+def _by_region(
+    reference: Reference,
+    term: int,
+    cells: np.ndarray,
+    region: np.ndarray,
+    factors: list[np.ndarray],
+    columns: np.ndarray,
+) -> Iterator[tuple[int, np.ndarray]]:
+    """Yield each of this rank's regions, and its reduced system under each set of cell factors."""
+    terms, size = reference.model.system.terms, columns.shape[1] - 1
+    order = np.argsort(region, kind="stable")
+    labels, starts = np.unique(region[order], return_index=True)
+    for label, mine in zip(labels, np.split(order, starts[1:])):
+        nodes, local = np.unique(terms.dofs[cells[mine]], return_inverse=True)
+        dofs, values = local.reshape(len(mine), -1).astype(np.int32), columns[nodes]
+        tensors = (*terms.matrices, *terms.loads)[term][cells[mine]]
+        if term < len(terms.matrices):
+            parts = [_system(dofs, tensors, factor[mine], values) for factor in factors]
+        else:
+            loads = (np.bincount(dofs.ravel(), (tensors * f[mine, None]).ravel()) for f in factors)
+            parts = [pack(np.zeros((size, size)), (load @ values)[:-1]) for load in loads]
+        yield int(label), np.array(parts)
 
 
 def _system(
@@ -87,16 +126,17 @@ def _system(
 
 
 def _to_owners(
-    reference: Reference, rows: dict[int, np.ndarray], count: int, width: int
+    reference: Reference, rows: dict[int, np.ndarray], shape: tuple[int, int, int]
 ) -> np.ndarray:
-    """Send each row to the rank whose share of the table it is in, and return this rank's share."""
+    """Send each row to the rank whose share of the tables it is in; return this rank's share."""
     ranks, comm = reference.model.system.ranks, reference.model.forms.space.mesh.comm
+    kinds, count, width = shape
     edges, mine = count * np.arange(ranks.size) // ranks.size, ranks.share(count)
     post: list[dict[int, np.ndarray]] = [{} for _ in edges]
     for index, row in rows.items():
         post[np.searchsorted(edges, index, side="right") - 1][index] = row
-    table = np.zeros((mine.stop - mine.start, width), dtype=np.float32)
+    tables = np.zeros((kinds, mine.stop - mine.start, width), dtype=np.float32)
     for parcel in comm.alltoall(post) if ranks.size > 1 else post:
         for index, row in parcel.items():
-            table[index - mine.start] += row
-    return table
+            tables[:, index - mine.start] += row
+    return tables

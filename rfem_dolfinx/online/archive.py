@@ -7,12 +7,12 @@ import numpy as np
 
 from rfem_dolfinx.online.admissible import Admissible
 from rfem_dolfinx.online.cells import CellTerms
-from rfem_dolfinx.online.panels import Panels
 from rfem_dolfinx.online.ranks import Ranks
 from rfem_dolfinx.online.reduced import ReducedSolver
 from rfem_dolfinx.online.region_means import RegionMeans
 from rfem_dolfinx.online.region_sums import Strata
-from rfem_dolfinx.online.sketches import Projection, RegionTables, RowSampler
+from rfem_dolfinx.online.region_tables import RegionTables
+from rfem_dolfinx.online.sketches import Projection, RowSampler
 from rfem_dolfinx.online.subspace import Subspace
 from rfem_dolfinx.online.weights import Weights, from_lists
 
@@ -80,9 +80,7 @@ def to_archive(solver: ReducedSolver, layout: Layout) -> tuple[Facts, Arrays]:
             row[support] = getattr(strata, name)
         arrays[name] = layout.by_cell(values.T)
     if isinstance(sketch, RegionTables):
-        arrays["table"] = np.vstack(layout.ranks.gather(sketch.table.matrix()))
-        arrays |= {name: getattr(sketch, name) for name in ("totals", "present", "load_table")}
-        return facts, arrays
+        return facts, arrays | sketch.to_arrays(layout.ranks)
     arrays["bare_lift"] = layout.by_dof(sketch.columns[:, -1])
     arrays["cell_dofs"] = layout.by_cell(layout.dofs[sketch.terms.dofs])
     for term, tensors in enumerate((*sketch.terms.matrices, *sketch.terms.loads)):
@@ -123,14 +121,8 @@ def from_archive(
     means = RegionMeans(tuple(strata), tuple(facts["softening"]), tuple(facts["positive"]))
     subspace = Subspace(arrays["lift"][layout.dofs], arrays["basis"].take(layout.dofs, axis=0))
     sketch: RegionTables | Projection
-    if "table" in arrays:
-        rows = ranks.share(len(arrays["table"]))
-        totals, present, loads = (
-            arrays[name].copy() for name in ("totals", "present", "load_table")
-        )
-        sketch = RegionTables(
-            Panels(arrays["table"][rows]), rows, totals, present, loads, ranks.rank == 0
-        )
+    if "tables" in arrays:
+        sketch = RegionTables.from_arrays(arrays, ranks)
     else:
         sketch = _projection(facts, arrays, layout, subspace)
     return ReducedSolver(

@@ -1,11 +1,11 @@
 """Where the results of a batch go: the user's array, or a new one."""
 
-from collections.abc import Callable, Sized
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 
-from rfem_dolfinx.online.fields import FieldReader
+from rfem_dolfinx.online.fields import FieldReader, count_of
 
 
 def run_batch(
@@ -24,7 +24,7 @@ def run_batch(
         out: The user's array for the rows, if any.
         work: Fills ``rows``, which is C-contiguous float64.
     """
-    count = len(fields) if isinstance(fields, Sized) and getattr(fields, "ndim", 1) else None
+    count = count_of(fields)
     with reader.ranks.together():
         if out is not None:
             _check_out(out, count, width, fields)

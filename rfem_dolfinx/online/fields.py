@@ -1,6 +1,6 @@
 """The user's fields, in any form, as blocks of rows that the kernels can read."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sized
 from dataclasses import dataclass
 from itertools import islice
 from typing import Any
@@ -106,6 +106,12 @@ def is_table(fields: Any) -> bool:
     if isinstance(fields, list | tuple):
         return len(fields) > 0 and (hasattr(fields[0], "function_space") or np.ndim(fields[0]) > 0)
     return isinstance(fields, Iterator) or len(getattr(fields, "shape", ())) > 1
+
+
+def count_of(fields: Any) -> int | None:
+    """Return the number of fields, if that can be told without reading them."""
+    is_scalar = getattr(fields, "shape", None) == ()
+    return len(fields) if isinstance(fields, Sized) and not is_scalar else None
 
 
 def _real(values: Any, name: str) -> np.ndarray:

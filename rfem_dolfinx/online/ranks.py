@@ -1,4 +1,4 @@
-"""The few collective operations that the online stage needs, on whatever communicator it is given."""
+"""The few collective operations that the online stage needs, on any communicator."""
 
 from collections.abc import Iterator
 from contextlib import contextmanager

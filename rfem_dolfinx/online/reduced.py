@@ -9,7 +9,8 @@ from rfem_dolfinx.online import cholesky
 from rfem_dolfinx.online.admissible import Admissible
 from rfem_dolfinx.online.ranks import Ranks
 from rfem_dolfinx.online.region_means import TRAITS, RegionMeans
-from rfem_dolfinx.online.sketches import Projection, RegionTables, RowSampler
+from rfem_dolfinx.online.region_tables import FLAT, RegionTables
+from rfem_dolfinx.online.sketches import Projection, RowSampler
 from rfem_dolfinx.online.subspace import Subspace
 from rfem_dolfinx.online.threads import in_parts, limited_blas
 
@@ -22,7 +23,8 @@ class Answers:
         coordinates: Shape ``(fields, rho)``: the reduced solutions r.
         systems: Shape ``(fields, system)``: the sketched systems, packed.
         sums: Shape ``(terms, fields, 2, regions)``.
-        means: Shape ``(terms, fields, regions)``.
+        means: Shape ``(fields, terms, regions)``.
+        kinds: The kind of region table that each field has used.
         traits: Shape ``(terms, fields, TRAITS)``. Infinite where a system had to be repaired.
     """
 
@@ -30,6 +32,7 @@ class Answers:
     systems: np.ndarray
     sums: np.ndarray
     means: np.ndarray
+    kinds: np.ndarray
     traits: np.ndarray
 
 
@@ -66,7 +69,8 @@ class ReducedSolver:
             np.empty((count, self.subspace.size)),
             np.empty((count, len(self.fixed))),
             sums,
-            np.empty((terms, count, self.means.regions)),
+            np.empty((count, terms, self.means.regions)),
+            np.full(count, FLAT),
             np.empty((terms, count, TRAITS)),
         )
         sketch, systems = self.sketch, answers.systems
@@ -76,11 +80,11 @@ class ReducedSolver:
 
         def form(part: slice) -> None:
             for term in range(terms):
-                outputs = answers.means[term, part], answers.traits[term, part]
+                outputs = answers.means[part, term], answers.traits[term, part]
                 self.means.summarise(term, sums[term, part], least[term, part], *outputs)
             if isinstance(sketch, RegionTables):
-                means = np.ascontiguousarray(answers.means[:, part])
-                sketch.fill(means, self.fixed, systems[part])
+                answers.kinds[part] = sketch.kinds(answers.means[part])
+                sketch.fill(answers.means[part], answers.kinds[part], self.fixed, systems[part])
 
         in_parts(form, count, self.ranks)
         if isinstance(sketch, Projection):
@@ -123,9 +127,9 @@ class ReducedSolver:
         adjoint = self.adjoint(answers, functional)
         if isinstance(self.sketch, Projection):
             return weights.pull_back(field, self.sketch.sensitivity(adjoint, state))
-        by_mean, by_weight = self.sketch.sensitivity(adjoint, state, self.ranks), []
+        by_mean, by_weight = self.sketch.sensitivity(answers.kinds[0], adjoint, state, self.ranks), []
         for term, block in enumerate(weights(field[None])):
-            sums, means = answers.sums[term, 0], answers.means[term, 0]
+            sums, means = answers.sums[term, 0], answers.means[0, term]
             by_sums = self.means.pull_back(term, sums, means, by_mean[term])
             by_weight.append(self.means.strata[term].spread(block[0], by_sums, weights.cells))
         return weights.pull_back(field, by_weight)
@@ -172,7 +176,11 @@ class ReducedSolver:
                 )
             system, solution = answers.systems[row : row + 1], answers.coordinates[row : row + 1]
             answers.traits[:, row] = np.inf
-            for shift in np.abs(system[0, diagonal]).max() * np.logspace(-7, 2, 10):
+            if isinstance(self.sketch, RegionTables) and answers.kinds[row] != FLAT:
+                answers.kinds[row], only = FLAT, slice(row, row + 1)
+                self.sketch.fill(answers.means[only], answers.kinds[only], self.fixed, system)
+                system[:] = self.ranks.sum(system)
+            for shift in np.abs(system[0, diagonal]).max() * np.append(0, np.logspace(-7, 2, 10)):
                 system[0, diagonal] += shift
                 cholesky.solve_systems(system, solution)
                 if np.isfinite(solution).all():

@@ -1,6 +1,6 @@
-"""Three ways from a field to its reduced system.
+"""The sketches that read cells: the exact projection, and the paper's row sampling.
 
-Each sketch gives this rank's part of the systems; the true ones are the sum over the ranks.
+Each gives this rank's part of a system; the true one is the sum over the ranks.
 """
 
 from dataclasses import dataclass
@@ -9,81 +9,9 @@ from typing import Any
 import numpy as np
 
 from rfem_dolfinx.online.cells import CellTerms
-from rfem_dolfinx.online.cholesky import pack, triangle
+from rfem_dolfinx.online.cholesky import pack
 from rfem_dolfinx.online.lanes import kernel
-from rfem_dolfinx.online.panels import Panels
 from rfem_dolfinx.online.ranks import Ranks
-
-
-@dataclass(frozen=True)
-class RegionTables:
-    """Each region's share of the reduced system, for each term.
-
-    A query sums ``level * totals + (means - level) @ table``, where a term's level is the average
-    of its means. So a multiple of the reference field never meets the float32 table.
-
-    Attributes:
-        table: This rank's rows of the operator's table, ``(terms * regions, system)``.
-        rows: Which rows those are.
-        totals: Shape ``(terms, system)``: each term's sum over the regions, in float64.
-        present: Shape ``(terms, regions)``: 1 / their number where the term has cells, else 0.
-        load_table: Shape ``(load terms * regions, rho)``, on every rank.
-        leads: Whether this is the rank that adds the parts that all ranks hold.
-    """
-
-    table: Panels
-    rows: slice
-    totals: np.ndarray
-    present: np.ndarray
-    load_table: np.ndarray
-    leads: bool
-
-    def fill(self, means: np.ndarray, fixed: np.ndarray, out: np.ndarray) -> None:
-        """Write the systems for means of shape ``(terms, fields, regions)``."""
-        terms, count = len(self.totals), means.shape[1]
-        levels, centred = _centre(means, self.present)
-        self.table.combine(np.ascontiguousarray(centred[:, self.rows]), fixed, out)
-        if self.leads:
-            _add_product(levels, self.totals, out, 0)
-            if len(self.load_table):
-                loads = np.ascontiguousarray(means[terms:].transpose(1, 0, 2)).reshape(count, -1)
-                _add_product(loads, self.load_table, out, out.shape[1] - self.load_table.shape[1])
-
-    def sensitivity(self, adjoint: np.ndarray, state: np.ndarray, ranks: Ranks) -> np.ndarray:
-        """Differentiate ``adjoint @ (right - G @ state)`` in the means, ``(terms, regions)``."""
-        rows, columns = triangle(len(state))
-        outer = adjoint[rows] * state[columns] + adjoint[columns] * state[rows] * (rows != columns)
-        probe = np.concatenate([-outer, adjoint])
-        by_row = np.zeros(self.present.size)
-        by_row[self.rows] = self.table.apply(probe)
-        by_mean = ranks.sum(by_row).reshape(self.present.shape)
-        by_mean += (self.totals @ probe - by_mean.sum(axis=1))[:, None] * self.present
-        return np.vstack([by_mean, (self.load_table @ adjoint).reshape(-1, by_mean.shape[1])])
-
-
-@kernel
-def _centre(means: np.ndarray, present: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    terms, regions = present.shape
-    levels, centred = np.empty((means.shape[1], terms)), np.empty((means.shape[1], present.size))
-    for row in range(len(levels)):
-        for term in range(terms):
-            level = 0.0
-            for r in range(regions):
-                level += means[term, row, r] * present[term, r]
-            levels[row, term] = level
-            for r in range(regions):
-                centred[row, term * regions + r] = means[term, row, r] - level
-    return levels, centred
-
-
-@kernel
-def _add_product(factors: np.ndarray, table: np.ndarray, out: np.ndarray, start: int) -> None:
-    # Not BLAS, whose own threads would compete with those that share out a batch.
-    for row in range(len(out)):
-        target = out[row, start:]
-        for j in range(len(table)):
-            for k in range(len(target)):
-                target[k] += factors[row, j] * table[j, k]
 
 
 @dataclass(frozen=True)
