@@ -14,7 +14,7 @@ from rfem_dolfinx.online.lanes import kernel
 
 
 class Watch:
-    """Keeps a copy of every number in the forms, the boundary conditions and the mesh."""
+    """Keeps a hash of all the numbers in the forms, the boundary conditions and the mesh."""
 
     def __init__(
         self,
@@ -23,7 +23,7 @@ class Watch:
         bcs: Sequence[fem.DirichletBC],
         space: fem.FunctionSpace,
     ) -> None:
-        """Copy the data. ``forms`` maps a name for messages to each form."""
+        """Hash the data. ``forms`` maps a name for messages to each form."""
         found = {id(space.mesh): ("the mesh's geometry", space.mesh.geometry.x)}
         for name, form in forms.items():
             if not is_zero(form):
@@ -34,25 +34,25 @@ class Watch:
                 for each in form.constants():
                     found.setdefault(id(each), (f"a Constant in {name}", each.value))
         found.pop(id(coefficient), None)
-        self._data = [(name, _bits(live), _bits(live).copy()) for name, live in found.values()]
-        self._bc_data = [(_bits(bc_data(bc)), _bits(bc_data(bc)).copy()) for bc in bcs]
+        self._data = [(name, _bits(live), _hash(_bits(live))) for name, live in found.values()]
+        self._bc_data = [(_bits(bc_data(bc)), _hash(_bits(bc_data(bc)))) for bc in bcs]
         self._bcs, self._space = bcs, space
         self._boundary = dirichlet_data(bcs, space)[1]
 
     def check(self) -> None:
         """Raise, on this rank, if its data has changed."""
-        for name, live, copy in self._data:
-            if _differ(live, copy):
+        for name, live, before in self._data:
+            if _hash(live) != before:
                 raise _stale(name)
-        for index, (live, copy) in enumerate(self._bc_data):
+        for index, (live, before) in enumerate(self._bc_data):
             # A Function may change away from the boundary, and harm nothing.
-            if _differ(live, copy):
+            if _hash(live) != before:
                 values = np.zeros_like(self._boundary)
                 for bc in self._bcs:
                     bc.set(values)
-                if _differ(_bits(values), _bits(self._boundary)):
+                if not np.array_equal(values, self._boundary):
                     raise _stale(f"the boundary value of bcs[{index}]")
-                copy[:] = live
+                self._bc_data[index] = live, _hash(live)
 
 
 def _stale(name: str) -> StaleProblemError:
@@ -66,8 +66,14 @@ def _bits(array: np.ndarray) -> np.ndarray:
 
 
 @kernel
-def _differ(first: np.ndarray, second: np.ndarray) -> bool:
-    bits = np.uint64(0)
-    for i in range(len(first)):
-        bits |= first[i] ^ second[i]
-    return bool(bits)
+def _hash(words: np.ndarray) -> int:
+    # Half the memory traffic of comparing with a copy. Each step is invertible, so a change to one
+    # word always shows, and changes to several cancel once in 2**64.
+    total = key = np.uint64(0)
+    for i in range(len(words)):
+        key += np.uint64(0x9E3779B97F4A7C15)
+        word = words[i] ^ key
+        word = (word ^ (word >> np.uint64(32))) * np.uint64(0xBF58476D1CE4E5B9)
+        word = (word ^ (word >> np.uint64(29))) * np.uint64(0x94D049BB133111EB)
+        total += word ^ (word >> np.uint64(32))
+    return total  # type: ignore[return-value]
