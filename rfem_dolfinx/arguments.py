@@ -9,7 +9,7 @@ from dolfinx import fem
 
 from rfem_dolfinx.full_order.model import Forms, FullModel
 from rfem_dolfinx.full_order.reference import choose_reference
-from rfem_dolfinx.full_order.spaces import solution_space
+from rfem_dolfinx.full_order.spaces import ranks_of, solution_space
 from rfem_dolfinx.offline.build import Plan
 from rfem_dolfinx.options import Basis, EnrichedBasis, RegionSketch, Sketch
 
@@ -22,22 +22,34 @@ def read_forms(a: Any, L: Any, coefficient: Any, bcs: Any, outputs: Any) -> Form
 
 def solution_function(forms: Forms, u: Any) -> fem.Function:
     """Return the user's function for the solution, or a new one."""
-    if u is None:
-        return fem.Function(forms.space, name="u")
-    if not isinstance(u, fem.Function) or u.function_space != forms.space or u.dtype != np.float64:
-        raise ValueError("u must be a real Function in the trial space of a")
-    return u
+    suits = isinstance(u, fem.Function) and u.function_space == forms.space
+    with ranks_of(forms.space.mesh).together():
+        if u is not None and not (suits and u.dtype == np.float64):
+            raise ValueError("u must be a real Function in the trial space of a")
+    return fem.Function(forms.space, name="u") if u is None else u
 
 
-def check_choices(basis: Any, sketch: Any) -> tuple[Basis, Sketch]:
+def check_choices(forms: Forms, basis: Any, sketch: Any) -> tuple[Basis, Sketch]:
     """Return the basis and the sketch, with the defaults filled in."""
+    ranks = ranks_of(forms.space.mesh)
+    with ranks.together():
+        _check_types(basis, sketch)
+    basis, sketch = basis or EnrichedBasis(), sketch or RegionSketch()
+    ranks.require_same("basis", basis)
+    ranks.require_same(
+        "sketch", "tags" if hasattr(getattr(sketch, "regions", 0), "dim") else sketch
+    )
+    return basis, sketch
+
+
+def _check_types(basis: Any, sketch: Any) -> None:
     if not isinstance(basis, Basis | None):
         raise TypeError(f"basis must be EnrichedBasis(...) or LaplacianBasis(...), not {basis!r}")
     if not isinstance(sketch, Sketch | None):
         raise TypeError(
-            f"sketch must be RegionSketch(...), RowSampling(...) or ExactProjection(), not {sketch!r}"
+            "sketch must be RegionSketch(...), RowSampling(...) or ExactProjection(), "
+            f"not {sketch!r}"
         )
-    return basis or EnrichedBasis(), sketch or RegionSketch()
 
 
 def make_plan(
@@ -50,6 +62,7 @@ def make_plan(
             seed = seed.integers(2**63)
         if seed is not None and not (isinstance(seed, Integral) and int(seed) >= 0):
             raise ValueError(f"seed must be a non-negative int or a NumPy Generator, not {seed!r}")
+    ranks.require_same("choice of reference and training", (reference is None, training is None))
     seed = ranks.gather(None if seed is None else int(seed))[0]
     if training is not None and ranks.any(not hasattr(training, "shape")):
         # They are read more than once, which a generator does not allow.

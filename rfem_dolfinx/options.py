@@ -17,8 +17,8 @@ class EnrichedBasis:
     """The default basis: the reference solution and the ways in which it changes most.
 
     Args:
-        size: The number of basis vectors. By default 64, more with outputs, and fewer on a mesh
-            that has fewer unknowns.
+        size: The number of basis vectors. By default 64 for scalar P1 with over 10,000 unknowns,
+            else 96, and one more for each output, up to 32. Fewer on a mesh with fewer unknowns.
     """
 
     size: int | None = None
@@ -53,7 +53,7 @@ class RegionSketch:
 
     Args:
         regions: The number of regions, or cell ``MeshTags`` that define them. Cells without a tag
-            form one more region. By default 1024, or one a cell on a mesh that has fewer.
+            form one more region. By default 512, or one a cell on a mesh that has fewer.
     """
 
     regions: Any = None

@@ -2,7 +2,6 @@
 
 import os
 from collections.abc import Callable, Sequence
-from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
 from mpi4py import MPI  # noqa: F401  Some builds of DOLFINx need MPI to be loaded first.
@@ -84,7 +83,7 @@ class SketchedProblem:
         seed: int | np.random.Generator | None = None,
     ) -> None:
         forms = arguments.read_forms(a, L, coefficient, bcs, outputs)
-        choices = arguments.check_choices(basis, sketch)
+        choices = arguments.check_choices(forms, basis, sketch)
         self.u = arguments.solution_function(forms, u)
         with limited_blas(ranks_of(forms.space.mesh)):
             full = read_model(forms)
@@ -170,6 +169,7 @@ class SketchedProblem:
         count, field = self._output_count(), self._field(p, rtol)
         with self._full.system.ranks.together():
             weights = output_weights(weights, count)
+        self._full.system.ranks.require_same("weights", weights.tolist())
         gradient = self._queries.gradient(field, weights, rtol)
         if self._full.system.ranks.size > 1:
             gradient = np.pad(gradient, (0, self._full.reader.padded - len(gradient)))
@@ -179,11 +179,13 @@ class SketchedProblem:
     def rebuild(self) -> None:
         """Repeat the offline stage, after a load, boundary value or other constant has changed.
 
-        The reference field and the other arguments stay as they were.
+        The reference field and the other arguments stay as they were. An array of training
+        fields is read again.
         """
         with limited_blas(self._full.system.ranks):
             full = read_model(self._full.forms)
-            plan = replace(self._plan, reference=choose_reference(full, self._plan.reference, None))
+            plan = self._plan
+            choose_reference(full, plan.reference, plan.training)  # They must still be admissible.
             self._adopt(full, plan, build(full, plan))
 
     def save(self, path: str | os.PathLike[str]) -> None:
@@ -246,13 +248,13 @@ class SketchedProblem:
         self._model = None
 
     def _check(self, rtol: float | None = None) -> None:
-        with self._full.system.ranks.together():
+        with self._full.system.ranks.together("rtol", rtol):
             check_rtol(rtol)
             self._full.watch.check()
 
     def _field(self, p: Any, rtol: float | None = None) -> np.ndarray:
         full = self._full
-        with full.system.ranks.together():
+        with full.system.ranks.together("rtol", rtol):
             check_rtol(rtol)
             full.watch.check()
             return full.reader.one(full.forms.coefficient.x.array if p is None else p, "field 0")
@@ -272,7 +274,6 @@ class SketchedProblem:
         with progress_bar(rank, "solving", count_of(fields), "field") as bar:
 
             def work(first: int, block: np.ndarray, rows: np.ndarray) -> None:
-                self._check()  # A generator may have changed the data as it ran.
                 query(first, block, rows, rtol)
                 bar.update(len(block))
 

@@ -5,6 +5,8 @@ from typing import Any
 
 from tqdm import tqdm
 
+_DELAY = 1.0
+
 
 def progress_bar(rank: int, title: str, total: int | None, unit: str) -> Any:
     """Return a bar that shows on rank 0, on a terminal, once the work has taken a second."""
@@ -13,7 +15,7 @@ def progress_bar(rank: int, title: str, total: int | None, unit: str) -> Any:
         desc=title,
         total=total,
         unit=unit,
-        delay=1.0,
+        delay=_DELAY,
         leave=False,
         disable=rank > 0 or not on_terminal,
     )

@@ -29,7 +29,7 @@ Archive = tuple[dict[str, Any], dict[str, np.ndarray]]
 def write(path: str | os.PathLike[str], archive: Archive) -> None:
     """Write an archive. The file appears whole, or an earlier one stays as it was."""
     facts, arrays = archive
-    layout, chunks, offset = {}, [], 0
+    layout, chunks, offset = {}, list[bytes | memoryview](), 0
     for name, array in arrays.items():
         data = np.ascontiguousarray(array, dtype=array.dtype.newbyteorder("<"))
         layout[name] = {"dtype": data.dtype.str, "shape": array.shape, "offset": offset}

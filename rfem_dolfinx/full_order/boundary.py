@@ -30,7 +30,7 @@ def dirichlet_data(
 
 
 def rigid_motions(space: fem.FunctionSpace) -> np.ndarray:
-    """Return, as columns, the constants, and the rotations too if the solution is a displacement."""
+    """Return, as columns, the constants, and the rotations too for a displacement."""
     block, dimension = space.dofmap.bs, space.mesh.geometry.dim
     motions = list(np.eye(block)[:, None, :].repeat(lengths(space)[1] // block, axis=1))
     if block == dimension > 1:

@@ -3,6 +3,7 @@
 from typing import Any
 
 import numpy as np
+import ufl
 
 
 def _native(thing: Any) -> Any:
@@ -18,6 +19,22 @@ def bc_data(bc: Any) -> np.ndarray:
 def bc_belongs_to(bc: Any, space: Any) -> bool:
     """Tell whether a boundary condition is on a space, or on one of its components."""
     return bool(_native(space).contains(_native(bc.function_space)))
+
+
+def stored_at(space: Any, index: tuple[int, ...]) -> int:
+    """Return where one component of a function's value stands among a cell's numbers."""
+    element = space.ufl_element()
+    if element.is_symmetric:
+        return int(space.components[index])
+    flat = int(np.ravel_multi_index(index, space.value_shape)) if index else 0
+    if not element.is_mixed:
+        return flat
+    places, start = [], 0
+    for each in element.sub_elements:
+        part = ufl.FunctionSpace(space.ufl_domain(), each)
+        places += [start + stored_at(part, inner) for inner in np.ndindex(part.value_shape)]
+        start += each.dim
+    return places[flat]
 
 
 def geometry_of(mesh: Any) -> tuple[np.ndarray, Any]:

@@ -149,7 +149,7 @@ def read_model(forms: Forms) -> FullModel:
         for i, each in enumerate(forms.outputs)
         if not isinstance(each, PointValues)
     }
-    own = coefficient.function_space
+    own, watch = coefficient.function_space, Watch(watched, coefficient, forms.bcs, space)
     return FullModel(
         forms,
         cells,
@@ -157,8 +157,8 @@ def read_model(forms: Forms) -> FullModel:
         tuple(t < len(operator.terms) and t not in coupling.any_sign for t in range(len(every))),
         system,
         outputs,
-        FieldReader(*lengths(own), cells.components, ranks, own),
-        Watch(watched, coefficient, forms.bcs, space),
+        FieldReader(*lengths(own), cells.components, ranks, own, watch.check),
+        watch,
     )
 
 

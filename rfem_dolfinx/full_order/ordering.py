@@ -124,11 +124,16 @@ def to_input_order(space: fem.FunctionSpace, values: Any) -> np.ndarray:
     """
     order, (owned, padded), ranks = numbering(space), lengths(space), Ranks(space.mesh.comm)
     with ranks.together():
-        array = np.asarray(values.x.array if isinstance(values, fem.Function) else values)
+        if isinstance(values, fem.Function):
+            own = values.function_space
+            if own.mesh is not space.mesh or own.ufl_element() != space.ufl_element():
+                raise ValueError("values is a Function in another function space")
+            values = values.x.array
+        array = np.asarray(values)
         if array.ndim == 0 or array.shape[-1] not in (owned, padded):
             raise ValueError(
-                f"values have shape {array.shape}, but rank {ranks.rank} has {owned} entries of the "
-                f"space, or {padded} with its ghosts"
+                f"values have shape {array.shape}, but rank {ranks.rank} has {owned} entries of "
+                f"the space, or {padded} with its ghosts"
             )
     parts = ranks.gather((order.index[:owned], array[..., :owned]))
     if len({part.shape[:-1] for _, part in parts}) > 1:

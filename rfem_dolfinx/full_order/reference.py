@@ -7,11 +7,23 @@ from typing import Any
 import numpy as np
 
 from rfem_dolfinx.full_order.blame import blame
+from rfem_dolfinx.full_order.compat import stored_at
 from rfem_dolfinx.full_order.model import FullModel
 
 
 def choose_reference(model: FullModel, reference: Any, training: Any) -> np.ndarray:
     """Return the owned values of the given field, the training mean, the present values or 1."""
+    try:
+        return _chosen(model, reference, training)
+    except ValueError:
+        # Where a term is negative and no plain field suits it, the fault is the form's.
+        if any(term.flipped for term in model.operator.terms) and _first_admissible(model) is None:
+            forms, ranks = model.forms, model.system.ranks
+            raise blame(forms.a, forms.coefficient, model.cells, ranks, "definite") from None
+        raise
+
+
+def _chosen(model: FullModel, reference: Any, training: Any) -> np.ndarray:
     reader, admissible, ranks = model.reader, model.system.admissible, model.system.ranks
     total, count = np.zeros(reader.owned), 0
     for first, block in reader.blocks(() if training is None else training, "training field"):
@@ -23,11 +35,8 @@ def choose_reference(model: FullModel, reference: Any, training: Any) -> np.ndar
     if training is not None and not count:
         raise ValueError("training has no fields")
     if reference is None and not count:
-        for candidate in _candidates(model):
-            if not ranks.any(admissible.complaint(candidate, "")):
-                return candidate
-        if any(term.flipped or not term.definite for term in model.operator.terms):
-            raise blame(model.forms.a, model.forms.coefficient, model.cells, ranks, "definite")
+        if (candidate := _first_admissible(model)) is not None:
+            return candidate
         reference = model.forms.coefficient
     name = "the mean of the training fields" if reference is None else "the reference field"
     with ranks.together():
@@ -40,15 +49,20 @@ def choose_reference(model: FullModel, reference: Any, training: Any) -> np.ndar
     return field
 
 
+def _first_admissible(model: FullModel) -> np.ndarray | None:
+    complaint, ranks = model.system.admissible.complaint, model.system.ranks
+    return next((each for each in _candidates(model) if not ranks.any(complaint(each, ""))), None)
+
+
 def _candidates(model: FullModel) -> Iterator[np.ndarray]:
-    """Yield the present values, then 1, then what stands for 1 in a tensor or a list of parameters."""
+    """Yield the present values, then 1, then what stands for 1 in a tensor or a vector."""
     yield model.forms.coefficient.x.array[: model.reader.owned].copy()
     count, cells = model.cells.components, len(model.cells.index)
     yield np.ones(model.reader.owned)
     space = model.forms.coefficient.function_space
     if len(space.value_shape) == 2:
         identity = np.zeros(count)
-        identity[[space.components[i, i] for i in range(min(space.value_shape))]] = 1.0
+        identity[[stored_at(space, (i, i)) for i in range(min(space.value_shape))]] = 1.0
         yield np.tile(identity, cells)
     if any(term.flipped for term in model.operator.terms) and count == 1:
         yield np.full(cells, 0.5)

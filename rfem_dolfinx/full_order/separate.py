@@ -15,6 +15,7 @@ from ufl.algorithms.expand_indices import expand_indices
 from ufl.algorithms.transformer import strip_variables
 
 from rfem_dolfinx.errors import UnsupportedFormError
+from rfem_dolfinx.full_order.compat import stored_at
 from rfem_dolfinx.online.weights import OPERATIONS, Formula, evaluate
 
 UNIT: Formula = ("c", 1.0)
@@ -122,7 +123,7 @@ class _Separator:
         return self._splits[node]
 
     def _kind(self, node: Any) -> tuple[bool, bool]:
-        """Tell whether a node holds the coefficient, and whether it holds anything else that varies."""
+        """Tell whether a node holds the coefficient, and whether anything else that varies."""
         if node not in self._kinds:
             if not node._ufl_is_terminal_:
                 below = [self._kind(each) for each in node.ufl_operands]
@@ -238,7 +239,7 @@ class _Separator:
         if isinstance(node, classes.Indexed):
             terminal, index = node.ufl_operands[0], tuple(map(int, node.ufl_operands[1]))
         if terminal is self._coefficient:
-            return {("p", int(terminal.function_space.components[index]) if index else 0): 1.0}
+            return {("p", stored_at(terminal.function_space, index)): 1.0}
         if isinstance(terminal, classes.Constant):
             return {UNIT: float(terminal.value[index])}
         if isinstance(terminal, classes.ConstantValue):

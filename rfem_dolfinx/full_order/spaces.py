@@ -31,7 +31,8 @@ def solution_space(a: Any, L: Any, coefficient: Any) -> fem.FunctionSpace:
     require_real_build()
     if not isinstance(a, ufl.Form) or len(a.arguments()) != 2:
         raise UnsupportedFormError(
-            "a must be a bilinear UFL form, not yet compiled; split a residual with ufl.lhs and ufl.rhs"
+            "a must be a bilinear UFL form, not yet compiled; "
+            "split a residual with ufl.lhs and ufl.rhs"
         )
     space, trial = (argument.ufl_function_space() for argument in a.arguments())
     if space != trial:

@@ -69,7 +69,8 @@ def read_operator(a: ufl.Form, coefficient: fem.Function, cells: Cells, ranks: R
     ):
         if ranks.any(not np.isfinite(matrices).all()):
             raise UnsupportedFormError(
-                f"a = {quote(a)} is not finite: a fixed factor is NaN or infinite, or a cell is flat"
+                f"a = {quote(a)} is not finite: "
+                "a fixed factor is NaN or infinite, or a cell is flat"
             )
         symmetric, skew = pack_symmetric(np.ascontiguousarray(matrices))
         if not ranks.any(skew):
@@ -101,7 +102,7 @@ def read_operator(a: ufl.Form, coefficient: fem.Function, cells: Cells, ranks: R
 def read_load(
     L: Any, coefficient: fem.Function, space: fem.FunctionSpace, cells: Cells, ranks: Ranks
 ) -> tuple[np.ndarray, tuple[Term, ...]]:
-    """Return the fixed load, unassembled, and the terms of the load that the coefficient weights."""
+    """Return the fixed load, unassembled, and the load's terms that the coefficient weights."""
     fixed, terms = np.zeros_like(fem.Function(space).x.array), []
     integrals = [] if is_zero(L) else L.integrals()
     weighted = [each for each in integrals if coefficient in ufl.Form([each]).coefficients()]

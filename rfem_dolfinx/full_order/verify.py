@@ -85,7 +85,8 @@ def check_rigid_motions(model: FullModel, values: np.ndarray) -> None:
     if count:
         raise UnsupportedFormError(
             f"the boundary conditions leave {count} rigid motion{'s' * (count > 1)} free, so the "
-            "solution is not unique. Add Dirichlet conditions that stop every translation and rotation"
+            "solution is not unique. Add Dirichlet conditions that stop "
+            "every translation and rotation"
         )
 
 
@@ -118,7 +119,8 @@ def check_balance(model: FullModel, weights: np.ndarray) -> None:
     net, gross = system.ranks.sum(np.array([own.sum(), np.abs(own).sum()]))
     if abs(net) > 0.01 * gross:
         warn_caller(
-            f"the load of this pure Neumann problem is out of balance by {abs(net) / gross:.1%}: its "
-            f"sources and fluxes add up to {net:.3g}. That excess is taken out evenly over the domain",
+            f"the load of this pure Neumann problem is out of balance by {abs(net) / gross:.1%}: "
+            f"its sources and fluxes add up to {net:.3g}. "
+            "That excess is taken out evenly over the domain",
             UserWarning,
         )

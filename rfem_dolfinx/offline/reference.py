@@ -62,7 +62,9 @@ def solve_reference(model: FullModel, field: np.ndarray) -> Reference:
     verify.check_balance(model, weights)
     state = np.column_stack([system.boundary - system.offset, np.zeros(len(system.free))])
     loads = np.column_stack([np.zeros(len(state)), system.right_side(weights)])
-    reference = Reference(model, weights, values, state[:, 0], state[:, 1], *_scales(model, weights))
+    reference = Reference(
+        model, weights, values, state[:, 0], state[:, 1], *_scales(model, weights)
+    )
     state += reference.solve(loads - reference.apply(state), 1e-12)
     return reference
 

@@ -33,7 +33,10 @@ def choose_sizes(model: FullModel, basis: Basis, sketch: Sketch, tagged: int | N
     unknowns = system.unknowns - (system.mean is not None)
     outputs = model.outputs.matrix.shape[0] if model.outputs else 0
     if isinstance(basis, EnrichedBasis):
-        size = basis.size or min(unknowns, 64 + min(outputs, 32))
+        # On a large P1 mesh the basis is half of a query's time. Elsewhere more vectors cost little
+        # beside a full solve, and richer problems need them.
+        lean = system.terms.dofs.shape[1] == system.dimension + 1 and unknowns > 10_000
+        size = basis.size or min(unknowns, (64 if lean else 96) + min(outputs, 32))
         adjoints = min(outputs, size // 3)
     else:
         size, adjoints = basis.size or min(unknowns, 50), 0

@@ -1,6 +1,6 @@
 """The user's fields, in any form, as blocks of rows that the kernels can read."""
 
-from collections.abc import Iterator, Sized
+from collections.abc import Callable, Iterable, Iterator, Sequence, Sized
 from dataclasses import dataclass
 from itertools import islice
 from typing import Any
@@ -24,6 +24,7 @@ class FieldReader:
         components: The number of values in each cell.
         ranks: The processes that read together.
         space: The coefficient's function space, to which a ``Function`` must belong.
+        guard: Called after each field that the user's own code has produced. It may raise.
     """
 
     owned: int
@@ -31,6 +32,7 @@ class FieldReader:
     components: int
     ranks: Ranks
     space: Any = None
+    guard: Callable[[], None] | None = None
 
     def one(self, field: Any, name: str) -> np.ndarray:
         """Return one field as a flat array. This is local: call it inside ``ranks.together()``."""
@@ -54,7 +56,7 @@ class FieldReader:
         copied = max(8, min(_BLOCK, _COPY_BYTES // (8 * self.padded + 8)) // 8 * 8)
         with self.ranks.together():
             table = self._as_table(fields, word)
-            stream = iter(fields if table is None else ())
+            stream = self._stream(fields if table is None else ())
             direct = isinstance(table, np.ndarray) and _is_readable(table)
         size, first = int(self.ranks.min(_BLOCK if direct else copied)), 0
         while True:
@@ -83,6 +85,16 @@ class FieldReader:
             self._check_length(shape[1], f"{word} 0")
         return fields
 
+    def _stream(self, fields: Any) -> Iterator[Any]:
+        try:
+            stream = iter(fields)
+        except TypeError:
+            kind = type(fields).__name__
+            raise ValueError(f"expected a 2-D array or an iterable of fields, not {kind}") from None
+        if self.guard is None or isinstance(fields, list | tuple):
+            return stream
+        return _guarded(stream, self.guard)
+
     def _copy(self, stream: Iterator[Any], size: int, first: int, word: str) -> np.ndarray:
         # Each field is copied before the next is asked for: a generator may reuse its array.
         block, count = np.empty((size, self.owned)), 0
@@ -101,11 +113,21 @@ class FieldReader:
         return f"{text} of rank {self.ranks.rank}, or {self.padded} with its ghosts"
 
 
+def _guarded(stream: Iterator[Any], guard: Callable[[], None]) -> Iterator[Any]:
+    for field in stream:
+        guard()
+        yield field
+
+
 def is_table(fields: Any) -> bool:
     """Tell several fields from one, where either may be given."""
-    if isinstance(fields, list | tuple):
+    if isinstance(fields, np.ndarray):
+        return fields.ndim > 1
+    if isinstance(fields, Sequence):
         return len(fields) > 0 and (hasattr(fields[0], "function_space") or np.ndim(fields[0]) > 0)
-    return isinstance(fields, Iterator) or len(getattr(fields, "shape", ())) > 1
+    if hasattr(fields, "shape"):
+        return len(fields.shape) > 1
+    return isinstance(fields, Iterable) and not hasattr(fields, "function_space")
 
 
 def count_of(fields: Any) -> int | None:
@@ -117,6 +139,8 @@ def count_of(fields: Any) -> int | None:
 def _real(values: Any, name: str) -> np.ndarray:
     try:
         array = np.asarray(values)
+        if array.dtype == object:
+            array = np.array(array.tolist())  # A cast would drop imaginary parts.
         if array.dtype == object:
             array = array.astype(np.float64)
     except (TypeError, ValueError) as error:

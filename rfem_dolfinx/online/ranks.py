@@ -1,10 +1,12 @@
 """The few collective operations that the online stage needs, on any communicator."""
 
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 from typing import Any
 
 import numpy as np
+
+_ALONE = nullcontext()
 
 
 class Ranks:
@@ -57,23 +59,34 @@ class Ranks:
         """Return this rank's part of ``count`` items."""
         return slice(count * self.rank // self.size, count * (self.rank + 1) // self.size)
 
-    @contextmanager
-    def together(self) -> Iterator[None]:
+    def require_same(self, name: str, item: Any) -> None:
+        """Raise on every rank unless all hold an equal item."""
+        first, *others = self.gather(item)
+        if any(each != first for each in others):
+            raise ValueError(f"every rank must pass the same {name}")
+
+    def together(self, name: str = "", number: Any = None) -> AbstractContextManager[None]:
         """Run local work, and raise on every rank if it raised on one.
 
-        The work itself must not communicate.
+        The work itself must not communicate. If it succeeds, the same exchange checks that all
+        ranks hold one ``number``, a positive one or None, which a message calls ``name``.
         """
-        fault = None
+        return _ALONE if self.size == 1 else self._together(name, number)
+
+    @contextmanager
+    def _together(self, name: str, number: Any) -> Iterator[None]:
+        fault, marks = None, np.empty(self.size)
         try:
             yield
         except Exception as error:
             fault = error
-        if self.size > 1 and self.any(fault is not None):
+        self._comm.Allgather(np.array([float(number or 0) if fault is None else -1.0]), marks)
+        found = set(marks.tolist())
+        if -1.0 in found:
             first = next(each for each in self.gather(_portable(fault)) if each is not None)
-            if fault is None:
-                raise first
-        if fault is not None:
-            raise fault
+            raise first if fault is None else fault
+        if len(found) > 1:
+            raise ValueError(f"every rank must pass the same {name}")
 
 
 def _portable(fault: Exception | None) -> Exception | None:
