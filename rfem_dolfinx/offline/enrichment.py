@@ -1,6 +1,5 @@
 """The default basis: the reference solution, and the directions in which solutions leave it."""
 
-import os
 from dataclasses import dataclass
 
 import numpy as np
@@ -39,19 +38,12 @@ def enriched_basis(
     model, energy = reference.model, reference.apply
     system, ranks = model.system, model.system.ranks
     adjoints = _adjoints(reference, sizes.adjoints, generator)
-    leading = np.column_stack([reference.response, adjoints])
+    # The lowest eigenvectors answer loads of any shape, and speed up the refinement.
+    count = (sizes.basis - sizes.adjoints) // 5
+    lowest = lowest_modes(model, system.mass, count, 1e-1) if count else adjoints[:, :0]
+    leading = np.column_stack([reference.response, adjoints, lowest])
     basis = orthonormalise(leading, energy, ranks, sizes.basis)
-    eigen = int(os.environ.get("EIG", 0))
-    if eigen:
-        basis = orthonormalise(
-            np.hstack([basis, lowest_modes(model, system.mass, eigen, 1e-2)]),
-            energy,
-            ranks,
-            sizes.basis,
-        )
-    snapshots = _sensitivities(
-        reference, int(float(os.environ.get("OVER", 3)) * sizes.basis), generator
-    )
+    snapshots = _sensitivities(reference, 3 * sizes.basis, generator)
     if trained is not None:
         # Training solutions come first. Sensitivities fill in where there are too few of them.
         size, own = (ranks.sum(system.mass @ (x * x)).sum() for x in (trained, snapshots))
@@ -66,11 +58,10 @@ def enriched_basis(
         lowest = lowest_modes(model, system.mass, sizes.basis, 1e-2)
         basis = orthonormalise(np.hstack([basis, lowest]), energy, ranks, sizes.basis)
     groups = [
-        (1.0, (reference.lift + reference.response)[:, None]),
-        (0.1, np.column_stack([reference.lift, reference.response])),
-        (float(os.environ.get("WM", 1)), modes),
-        (float(os.environ.get("WB", 10)), basis),
-        (1.0, adjoints),
+        (0.1, (reference.lift + reference.response)[:, None]),
+        (0.01, np.column_stack([reference.lift, reference.response])),
+        (0.1, adjoints),
+        (1.0, basis),
     ]
     return Enriched(basis, np.hstack([_with_energy(reference, *group) for group in groups]))
 

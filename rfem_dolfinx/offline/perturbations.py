@@ -7,9 +7,9 @@ from rfem_dolfinx.offline.reference import Reference
 from rfem_dolfinx.online.cells import add_product
 from rfem_dolfinx.online.lanes import kernel
 
-# Correlation lengths, as shares of the mesh's extent, with the number of waves and the amplitude
-# at each. Users' fields are unknown, so the basis prepares for a range.
-_BANDS = ((0.25, 192, 1.0), (0.1, 64, 0.12))
+# Two families of changes: the correlation length as a share of the mesh's extent, the number of
+# waves and the amplitude. No change mixes them: a rough part would spoil a smooth mode's energy.
+_SMOOTH, _ROUGH = (0.25, 224, 1.0), (0.1, 96, 0.25)
 _CHUNK = 2048
 
 
@@ -38,10 +38,11 @@ def sensitivity_loads(
     kinds = int(system.ranks.max(material.max(initial=0))) + 1
     amplitudes = np.concatenate([amplitudes, np.full(kinds, 0.7 if kinds > 1 else 0.3)])
 
+    is_rough = (np.arange(len(amplitudes)) >= _SMOOTH[1]) & (np.arange(len(amplitudes)) < len(phases))
+    spread = amplitudes[:, None] * (is_rough[:, None] == (np.arange(count) % 6 == 5))
+
     def draw() -> np.ndarray:
-        return (generator.standard_normal((len(amplitudes), count)) * amplitudes[:, None]).astype(
-            "f"
-        )
+        return (generator.standard_normal(spread.shape) * spread).astype(np.float32)
 
     # Terms with one formula change together. Others have a part in common, and one of their own.
     common, formulas = draw(), system.admissible.weights.formulas
@@ -76,7 +77,7 @@ def _waves(reference: Reference, generator: np.random.Generator) -> tuple[np.nda
     sides = ranks.max(points.max(axis=0, initial=-np.inf)) - low
     longest = sides.max() or 1.0
     waves, amplitudes = [], []
-    for length, count, amplitude in _BANDS:
+    for length, count, amplitude in (_SMOOTH, _ROUGH):
         band = generator.standard_normal((len(sides), count)) / length
         # In a slender domain, half of the waves vary across it as much as along it.
         band[:, ::2] *= np.where(sides > 1e-6 * longest, longest / np.maximum(sides, 1e-300), 1.0)[

@@ -8,6 +8,7 @@ from contextlib import contextmanager
 import numpy as np
 
 from rfem_dolfinx.errors import AccuracyWarning
+from rfem_dolfinx.online.lanes import kernel
 from rfem_dolfinx.online.reduced import Answers
 
 _LIMIT = 0.2
@@ -35,7 +36,7 @@ class Auditor:
     def __init__(self) -> None:
         """Start with no queries seen."""
         self._queries = 0
-        self._bounds: np.ndarray | None = None
+        self._bounds = np.empty((0, 0, 0))
         self._warned = self._paused = False
 
     @contextmanager
@@ -51,11 +52,13 @@ class Auditor:
         """Audit what needs it in a block. ``error_of(row)`` estimates a row's error."""
         if self._warned or self._paused:
             return
-        traits = _traits(answers)
-        numbers = np.arange(self._queries + 1, self._queries + len(traits) + 1)
-        self._queries += len(traits)
+        traits = _traits(answers.traits, answers.coordinates)
+        before, self._queries = self._queries, self._queries + len(traits)
+        unlike = _uncovered(traits, self._bounds)
+        if before.bit_length() == self._queries.bit_length() and not unlike.any():
+            return
+        numbers = np.arange(before + 1, self._queries + 1)
         due = numbers & (numbers - 1) == 0
-        unlike = np.ones_like(due) if self._bounds is None else ~_covered(traits, self._bounds)
         while (waiting := due | unlike).any():
             row = int(waiting.argmax())
             error = error_of(row)
@@ -67,25 +70,39 @@ class Auditor:
             if np.isfinite(traits[row]).all():
                 margin = np.clip(np.log(0.3 / max(error, 1e-9)) / np.log(5.0), 0.25, 1.0)
                 bound = (traits[row] + margin * (_SHARE * np.abs(traits[row]) + _SLACK))[None]
-                unlike &= ~_covered(traits, bound)
-                if self._bounds is not None:
-                    bound = np.concatenate([self._bounds[~_covered(self._bounds, bound)], bound])
-                self._bounds = bound
+                unlike &= _uncovered(traits, bound)
+                others = self._bounds[_uncovered(self._bounds, bound)]
+                self._bounds = np.concatenate([others, bound]) if len(others) else bound
 
 
-def _traits(answers: Answers) -> np.ndarray:
+@kernel
+def _traits(by_term: np.ndarray, coordinates: np.ndarray) -> np.ndarray:
     """Return the traits by field, term and kind."""
-    terms, count, kinds = answers.traits.shape
+    terms, count, kinds = by_term.shape
     traits = np.empty((count, terms, kinds + 1))
-    traits[:, :, :-1] = answers.traits.transpose(1, 0, 2)
-    sizes = np.abs(answers.coordinates)
-    tail = sizes[:, sizes.shape[1] // 2 :].sum(axis=1) / (sizes.sum(axis=1) + 1e-300)
-    traits[:, :, -1] = tail[:, None]
+    for row in range(count):
+        sizes = np.abs(coordinates[row])
+        for term in range(terms):
+            for kind in range(kinds):
+                traits[row, term, kind] = by_term[term, row, kind]
+            traits[row, term, kinds] = sizes[len(sizes) // 2 :].sum() / (sizes.sum() + 1e-300)
     return traits
 
 
-def _covered(traits: np.ndarray, bounds: np.ndarray) -> np.ndarray:
-    return np.asarray((traits[:, None] <= bounds).all(axis=(2, 3)).any(axis=1))
+@kernel
+def _uncovered(traits: np.ndarray, bounds: np.ndarray) -> np.ndarray:
+    """Tell which fields exceed every one of the bounds, in some trait."""
+    result = np.ones(len(traits), dtype=np.bool_)
+    for row in range(len(traits)):
+        for bound in bounds:
+            within = True
+            for term in range(len(bound)):
+                for kind in range(bound.shape[1]):
+                    within &= traits[row, term, kind] <= bound[term, kind]
+            if within:
+                result[row] = False
+                break
+    return result
 
 
 def _message(index: int, error: float) -> str:

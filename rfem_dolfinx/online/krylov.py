@@ -6,9 +6,13 @@ import numpy as np
 
 from rfem_dolfinx.online import cholesky, sweeps
 from rfem_dolfinx.online.stencil import aligned
+from rfem_dolfinx.online.stopping import remaining_error
 from rfem_dolfinx.online.system import FullSystem
 
-_LEAST_RATE, _GREATEST_RATE = 0.6, 0.9995
+# The over-relaxation of the sweeps, and the weight of the coarse solve beside them.
+_RELAXATION, _COARSE_WEIGHT = 1.3, 0.6
+# Products with this many rows of the basis at a time are small enough for BLAS not to repack them.
+_ROWS = 512
 
 
 @dataclass(frozen=True)
@@ -16,87 +20,123 @@ class Goal:
     """When to stop: once each lane's estimated error is below the largest of three parts.
 
     Attributes:
-        of_solution: Each lane's allowed share of the solution's L2 norm.
-        of_correction: Its allowed share of the correction's norm.
-        absolute: Its allowed error.
+        of_solution: The allowed share of the solution's L2 norm.
+        of_correction: The allowed share of the norm of the change to the first guess.
+        absolute: The allowed error.
+        caution: For each lane, by how much to undercut those, for errors that the steps hide.
         budget: The most iterations worth taking.
     """
 
-    of_solution: np.ndarray
-    of_correction: np.ndarray
-    absolute: np.ndarray
+    of_solution: float
+    of_correction: float
+    absolute: float
+    caution: np.ndarray
     budget: int
 
 
 class Krylov:
     """The work arrays of the iteration. Each has a row for each dof and a column for each lane.
 
+    The iteration is bound by memory, so float32 halves its time. The first residual and the
+    solution are always in float64, so that rounding spoils only a share of the correction.
+
     Attributes:
-        values: The matrices, which the caller assembles.
-        start: The first guesses, which the caller sets.
-        residual: The unassembled loads, which the caller sets.
-        correction: What `run` has found to add to the first guesses.
+        solution: The solutions less the offset, after `run`.
+        iterations: How many the latest run took.
     """
 
-    def __init__(self, system: FullSystem, basis: np.ndarray, lanes: int) -> None:
+    def __init__(self, system: FullSystem, basis: np.ndarray, lanes: int, dtype: type) -> None:
         """Allocate for 1 or 8 lanes. ``basis`` is float32, and may have no columns."""
         self._system, self._basis, self._width = system, basis, (0,) * lanes
-        size = len(system.free)
-        self.values = aligned(system.stencil.length, lanes)
-        self.start, self.residual, self.correction = (aligned(size, lanes) for _ in range(3))
-        self._inverse, self._z, self._product, self._direction = (
-            aligned(size, lanes) for _ in range(4)
+        size, self._rounding = len(system.free), float(np.finfo(dtype).epsneg)
+        self._values = aligned(system.stencil.length, lanes, dtype)
+        self.solution, self._first = aligned(size, lanes), aligned(size, lanes)
+        self._residual, self._inverse, self._z, self._product, self._direction = (
+            aligned(size, lanes, dtype) for _ in range(5)
         )
         self._scaled, self._coarse = (aligned(size, lanes, np.float32) for _ in range(2))
         self.iterations = 0
 
-    def run(self, factor: np.ndarray | None, offset: np.ndarray, goal: Goal) -> np.ndarray:
-        """Iterate, and tell which lanes met the goal.
+    def run(
+        self,
+        weights: list[np.ndarray],
+        loads: np.ndarray,
+        guesses: np.ndarray,
+        offset: np.ndarray,
+        systems: np.ndarray | None,
+        goal: Goal,
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Iterate on ``A (u - offset) = load``.
 
         Args:
-            factor: The Cholesky factors of the sketched matrices, if there is a basis.
-            offset: What the solution has besides ``start + correction``, for its norm.
+            weights: The fields' weights.
+            loads: The unassembled loads: a row for each lane, or one for all.
+            guesses: The first guesses, a row for each lane.
+            offset: The constant that is taken out of the solutions.
+            systems: The sketched systems, if there is a basis.
             goal: When to stop.
+
+        Returns:
+            Which lanes have converged, and which of those are free enough of rounding.
         """
         system, width, ranks = self._system, self._width, self._system.ranks
-        stencil, direction, product = system.stencil, self._direction, self._product
-        self._prepare()
-        step, before = np.zeros(len(width)), np.ones(len(width))
-        done, lost = np.zeros(len(width), dtype=bool), np.zeros(len(width), dtype=bool)
-        moves, energies = [], []
-        for self.iterations in range(1, goal.budget + 1):
+        direction, product, lanes = self._direction, self._product, len(self._width)
+        factor = None if systems is None else cholesky.factorise(systems, self._basis.shape[1])
+        unit = self._prepare(weights, loads, guesses, offset)
+        step, before, noise, corrected = np.zeros((4, lanes))
+        done, lost, allowed = np.zeros(lanes, dtype=bool), np.zeros(lanes, dtype=bool), noise
+        moves, energies = np.empty((2, goal.budget, lanes))
+        for count in range(1, goal.budget + 1):
             size, scale = self._precondition(step, factor)
-            keep = _ratio(size, before) if moves else np.zeros_like(size)
-            sweeps.turn(product, self._coarse, scale, keep, direction, width)
+            sweeps.turn(product, self._coarse, scale, _ratio(size, before), direction, width)
             system.update_ghosts(direction)
             system.centre(direction)
-            curvature = ranks.sum(stencil.multiply(self.values, direction, product))
+            curvature, diagonal = ranks.sum(
+                system.stencil.multiply_both(self._values, direction, product)
+            )
             system.add_to_owners(product)
             step, before = _ratio(size, curvature), size
-            arrays = direction, self.correction, self.start, offset, system.mass
-            moved, corrected, solved = np.sqrt(ranks.sum(sweeps.advance(step, *arrays, width)))
-            moves.append(moved)
-            energies.append(step * size)
-            error, rate = _remaining(np.array(moves), np.array(energies))
+            squares = sweeps.advance(
+                step * unit, direction, self.solution, offset, system.mass, width
+            )
+            moved, solved = np.sqrt(ranks.sum(squares))
+            moves[count - 1], energies[count - 1], self.iterations = moved, step * size, count
+            # Rounding in the matrix spoils a step by as much as its entries cancel on that step.
+            noise += self._rounding * _ratio(diagonal, curvature) * moved
+            corrected = np.hypot(corrected, moved)
+            error, rate = remaining_error(moves[:count], energies[:count])
+            error *= goal.caution
             allowed = np.maximum(goal.of_solution * solved, goal.of_correction * corrected)
             allowed = np.maximum(allowed, goal.absolute)
-            lost |= ~np.isfinite(error + size) | ((curvature <= 0) & (size > 0))
-            done = ~lost & ((size == 0) | ((error <= allowed) & (self.iterations > 2)))
-            left = goal.budget - self.iterations
-            hopeless = (error * rate ** (2 * left) > allowed) & (self.iterations > goal.budget // 4)
-            if (done | lost | hopeless).all():
+            lost |= ~np.isfinite(error + size + solved) | ((curvature <= 0) & (size > 0))
+            done = ~lost & ((size == 0) | ((error <= allowed) & (count > 1)))
+            hopeless = error * rate ** (2 * (goal.budget - count)) > allowed
+            if (done | lost | (hopeless & (count > goal.budget // 4))).all():
                 break
-        return done
+        return done, done & (noise <= 0.5 * allowed)
 
-    def _prepare(self) -> None:
-        system = self._system
-        self._inverse[:] = self.values[len(system.stencil.columns) :]
+    def _prepare(
+        self, weights: list[np.ndarray], loads: np.ndarray, guesses: np.ndarray, offset: np.ndarray
+    ) -> np.ndarray:
+        """Assemble the matrices and the first residuals. Return the unit of each lane's residual."""
+        system, stencil, first = self._system, self._system.stencil, self._first
+        stencil.assemble(weights, self._values)
+        self._inverse[:] = self._values[len(stencil.columns) :]
         system.add_to_owners(self._inverse)
-        np.divide(system.active[:, None], np.maximum(self._inverse, 1e-300), out=self._inverse)
-        system.stencil.multiply(self.values, self.start, self._product)
-        self.residual -= self._product
-        system.assembled(self.residual)
-        self.correction[:] = self._direction[:] = self._product[:] = 0.0
+        sweeps.to_lanes(guesses, offset, self.solution, self._width)
+        if self._values.dtype == np.float64:
+            stencil.multiply(self._values, self.solution, first)
+        else:
+            stencil.multiply_by_cells(weights, self.solution, first)
+        np.subtract(loads.T, first, out=first)
+        system.assembled(first)
+        unit = np.sqrt(system.ranks.sum(np.einsum("il,il->l", first, first)))
+        shrink = _ratio(np.ones_like(unit), unit)
+        sweeps.begin(
+            first, shrink, system.active, _RELAXATION, self._residual, self._inverse, self._width
+        )
+        self._direction[:] = self._product[:] = 0.0
+        return np.asarray(unit)
 
     def _precondition(
         self, step: np.ndarray, factor: np.ndarray | None
@@ -106,40 +146,30 @@ class Krylov:
         Returns:
             The residual's squared norm in the preconditioner, and the scale of the coarse part.
         """
-        system, width, residual = self._system, self._width, self.residual
-        matrix = system.stencil.starts, system.stencil.columns, self.values, self._inverse
-        arrays = system.active, step, self._product, residual, self._z
+        system, width, residual = self._system, self._width, self._residual
+        matrix = system.stencil.starts, system.stencil.columns, self._values, self._inverse
+        arrays = system.active, step.astype(residual.dtype), self._product, residual, self._z
         size = system.ranks.sum(sweeps.forward(*matrix, *arrays, width))
         scale = np.sqrt(size)  # Keeps the residual in the range of float32, whatever its units.
         shrink = _ratio(np.ones_like(scale), scale)
         sweeps.backward(*matrix, self._product, residual, shrink, self._scaled, width)
         if factor is not None:
-            projected = system.ranks.sum(self._basis.T @ self._scaled)
-            solved = cholesky.substitute(factor, projected)
-            np.matmul(self._basis, solved.astype(np.float32), out=self._coarse)
+            (basis, rest), (scaled, last), coarse = map(
+                _in_slabs, (self._basis, self._scaled, self._coarse)
+            )
+            projected = (basis.transpose(0, 2, 1) @ scaled).sum(axis=0, dtype=float) + rest.T @ last
+            projected = system.ranks.sum(projected)
+            solved = _COARSE_WEIGHT * cholesky.substitute(factor, projected)
+            for rows, out in zip((basis, rest), coarse):
+                np.matmul(rows, solved.astype(np.float32), out=out)
             size = size * (1.0 + (projected * solved).sum(axis=0))
         return size, scale
 
 
+def _in_slabs(array: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    count = len(array) // _ROWS
+    return array[: count * _ROWS].reshape(count, _ROWS, array.shape[1]), array[count * _ROWS :]
+
+
 def _ratio(top: np.ndarray, bottom: np.ndarray) -> np.ndarray:
-    return np.asarray(np.divide(top, bottom, out=np.zeros_like(top), where=bottom > 0))
-
-
-def _remaining(moves: np.ndarray, energies: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Estimate each lane's L2 error from the lengths of its steps so far.
-
-    The error is the sum of the steps still to come. They are taken to shrink geometrically, at the
-    slowest rate seen lately in either norm, from the largest of the recent ones.
-
-    Returns:
-        The error, and that rate.
-    """
-    count = len(moves)
-    rate = np.full(moves.shape[1], _LEAST_RATE)
-    for span in {min(count - 1, max(2, count // 4)), count // 2} - {0}:
-        rate = np.maximum(rate, _ratio(moves[-1], moves[-1 - span]) ** (1 / span))
-        rate = np.maximum(rate, _ratio(energies[-1], energies[-1 - span]) ** (0.5 / span))
-    rate = np.minimum(rate, max(0.9, min(_GREATEST_RATE, 1 - 1 / count)))
-    ages = np.arange(min(count, 2 + count // 8))[:, None]
-    latest = (moves[::-1][: len(ages)] * rate**ages).max(axis=0)
-    return latest * rate / (1 - rate), rate
+    return np.asarray(np.divide(top, bottom, out=np.zeros(len(top)), where=bottom > 0))

@@ -21,6 +21,7 @@ Width = tuple[int, ...]
 ONE: Width = (0,)
 TWO: Width = (0,) * 2
 EIGHT: Width = (0,) * 8
+SIXTEEN: Width = (0,) * 16
 
 
 def kernel(function: Callable[..., Any]) -> Any:
@@ -93,7 +94,9 @@ def load(_: Any, array: Any, offset: Any, width: Any) -> Any:
         address = _address(context, builder, signature, arguments)
         return builder.load(builder.bitcast(address, vector.as_pointer()), align=4)
 
-    return _contiguous(array) and (Lanes(array.dtype, len(width))(array, offset, width), emit)
+    return (
+        (Lanes(array.dtype, len(width))(array, offset, width), emit) if _contiguous(array) else None
+    )
 
 
 @intrinsic
@@ -108,7 +111,7 @@ def gather(_: Any, array: Any, offset: Any, stride: Any, width: Any) -> Any:
         return _pack(context, builder, signature.return_type, scalars)
 
     result = Lanes(array.dtype, len(width))
-    return _contiguous(array) and (result(array, offset, types.intp, width), emit)
+    return (result(array, offset, types.intp, width), emit) if _contiguous(array) else None
 
 
 @intrinsic
@@ -121,7 +124,7 @@ def store(_: Any, array: Any, offset: Any, value: Any) -> Any:
         builder.store(vector, builder.bitcast(address, vector.type.as_pointer()), align=4)
         return context.get_dummy_value()
 
-    return _contiguous(array) and (types.none(array, offset, value), emit)
+    return (types.none(array, offset, value), emit) if _contiguous(array) else None
 
 
 @intrinsic
@@ -197,6 +200,33 @@ def transpose(_: Any, rows: Any) -> Any:
         return context.make_tuple(builder, rows, vectors)
 
     return rows(rows), emit
+
+
+@intrinsic
+def add_rows(_: Any, totals: Any, labels: Any, factors: Any, first: Any, vectors: Any) -> Any:
+    """Add ``factors[first + k] * vectors[k]`` to row ``2 * labels[first + k] + k % 2`` of totals.
+
+    A loop in Numba could not index the vectors without first moving them out of the registers.
+    """
+
+    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        arrays = zip((totals, labels, factors), arguments)
+        rows, label_at, factor_at = (
+            context.make_array(t)(context, builder, a).data for t, a in arrays
+        )
+        for k, vector in enumerate(cgutils.unpack_tuple(builder, arguments[4])):
+            index = builder.add(arguments[3], arguments[3].type(k))
+            label = builder.sext(builder.load(builder.gep(label_at, [index])), index.type)
+            row = builder.add(builder.add(label, label), index.type(k % 2))
+            address = builder.gep(builder.bitcast(rows, vector.type.as_pointer()), [row])
+            factor = builder.load(builder.gep(factor_at, [index]))
+            factor = _as_lanes(context, builder, factor, factors.dtype, vectors.dtype)
+            part = builder.fmul(vector, factor, flags=("contract",))
+            total = builder.fadd(builder.load(address, align=4), part, flags=("contract",))
+            builder.store(total, address, align=4)
+        return context.get_dummy_value()
+
+    return types.none(totals, labels, factors, types.intp, vectors), emit
 
 
 def _elementwise(instruction: Callable[[Any, Any, Any], Any]) -> Any:

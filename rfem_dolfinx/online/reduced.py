@@ -127,7 +127,10 @@ class ReducedSolver:
         adjoint = self.adjoint(answers, functional)
         if isinstance(self.sketch, Projection):
             return weights.pull_back(field, self.sketch.sensitivity(adjoint, state))
-        by_mean, by_weight = self.sketch.sensitivity(answers.kinds[0], adjoint, state, self.ranks), []
+        by_mean, by_weight = (
+            self.sketch.sensitivity(answers.kinds[0], adjoint, state, self.ranks),
+            [],
+        )
         for term, block in enumerate(weights(field[None])):
             sums, means = answers.sums[term, 0], answers.means[0, term]
             by_sums = self.means.pull_back(term, sums, means, by_mean[term])

@@ -6,33 +6,27 @@ from dataclasses import dataclass
 import numpy as np
 
 from rfem_dolfinx.errors import ConvergenceError
-from rfem_dolfinx.online import cholesky
 from rfem_dolfinx.online.krylov import Goal, Krylov
+from rfem_dolfinx.online.stopping import caution
+from rfem_dolfinx.online.sweeps import from_lanes
 from rfem_dolfinx.online.system import FullSystem
 
-# Given weights, an unassembled load and a tolerance, improves a guess and returns its error.
+# Given weights, an unassembled load, a guess, its offset and a tolerance, improves the guess in
+# place and returns its error.
 FullSolve = Callable[[np.ndarray, np.ndarray, np.ndarray, np.ndarray, float], float]
 
 
 @dataclass(frozen=True)
-class _Task:
-    """One linear system to improve a guess for."""
+class _Group:
+    """Up to eight systems ``A (u - offset) = load``. Each array has a row for each of them."""
 
-    weights: np.ndarray
-    load: np.ndarray
-    guess: np.ndarray
-    sketched: np.ndarray | None
-    contrast: float
-
-    @property
-    def caution(self) -> float:
-        """How far below the tolerance to drive the error that the iteration can see.
-
-        A stiff island, or a part behind a soft wall, can sit at the wrong level while adding
-        next to nothing to the residual. It shows once the rest has fallen by about the square
-        root of the contrast.
-        """
-        return max(2.0, np.sqrt(self.contrast) / 15)
+    weights: list[np.ndarray]
+    loads: np.ndarray
+    guesses: np.ndarray
+    offset: np.ndarray
+    systems: np.ndarray | None
+    contrast: np.ndarray
+    jump: np.ndarray
 
 
 class Refiner:
@@ -42,7 +36,7 @@ class Refiner:
         """Keep the parts. Work arrays are made when first needed."""
         self._system, self._full_solve = system, full_solve
         self._basis = basis.astype(np.float32, copy=False)
-        self._krylov: dict[int, Krylov] = {}
+        self._krylov: dict[tuple[int, type], Krylov] = {}
         # The iterations on eight lanes that cost as much as eight full solves. A model, not a
         # timing, so that results repeat.
         size = system.unknowns
@@ -69,18 +63,18 @@ class Refiner:
         """
         too_hard = np.inf
         for start in range(0, len(fields), 8):
-            group = range(start, min(start + 8, len(fields)))
-            tasks = [
-                self._task(fields[i], rows[i], None if systems is None else systems[i])
-                for i in group
-            ]
-            tried = [task for task in tasks if task.contrast < too_hard]
-            slow = self._iterate(tried, self._system.offset, rtol)
-            if 2 * len(slow) > len(tasks):  # Fields like these are quicker to solve in full.
-                too_hard = 0.3 * float(np.median([task.contrast for task in slow]))
-            for index, task in zip(group, tasks, strict=True):
-                if any(task is each for each in slow) or not any(task is each for each in tried):
-                    self._finish(task, self._system.offset, rtol, f"field {first + index}", strict)
+            part = slice(start, start + 8)
+            group = self._group(
+                fields[part], None if systems is None else systems[part], rows[part]
+            )
+            tried = group.contrast < too_hard
+            left = ~self._iterate(group, tried, rtol)
+            if 2 * np.count_nonzero(left & tried) > len(
+                left
+            ):  # Such fields are best solved in full.
+                too_hard = 0.3 * float(np.median(group.contrast[left & tried]))
+            for row in np.flatnonzero(left).tolist():
+                self._finish(group, row, rtol, f"field {first + start + row}", strict)
 
     def adjoint(
         self,
@@ -91,86 +85,89 @@ class Refiner:
         rtol: float,
     ) -> None:
         """Solve, in place, for another load and zero Dirichlet data."""
-        task, zero = self._task(field, guess, system, load), np.zeros_like(guess)
-        if self._iterate([task], zero, rtol):
-            self._finish(task, zero, rtol, "the adjoint of field 0")
+        weights = self._system.admissible.weights(field[None])
+        contrasts = self._system.contrasts(weights)
+        group = _Group(
+            weights, load[None], guess[None], np.zeros_like(guess), system[None], *contrasts
+        )
+        if not self._iterate(group, np.ones(1, dtype=bool), rtol)[0]:
+            self._finish(group, 0, rtol, "the adjoint of field 0", True)
 
     def error(self, field: np.ndarray, system: np.ndarray, row: np.ndarray, centred: bool) -> float:
         """Estimate a row's L2 error, relative to the solution's norm or to its variation."""
-        full, task = self._system, self._task(field, row.copy(), system)
+        full, group = self._system, self._group(field[None], system[None], row[None].copy())
         # Below this, an error is rounding, and a solution has no variation to speak of.
-        noise = 1e-9 * full.norm(row - full.offset) + 1e-15 * full.norm(row)
-        zero = np.zeros(1)
-        goal = Goal(zero, zero + 0.8 / task.caution, zero + noise, 4 * self._budget)
-        if task.contrast > 1e10 or not self._run([task], full.offset, goal)[0]:
-            reached = self._full_solve(task.weights, task.load, task.guess, full.offset, 1e-4)
-            if not reached < 0.1:
+        sizes = np.sqrt(full.ranks.sum(np.square([row - full.offset, row]) @ full.mass))
+        noise, only = float(sizes @ [1e-9, 1e-15]), np.zeros(1, dtype=int)
+        goal = Goal(0.0, 0.6, noise, caution(group.contrast, group.jump), 4 * self._budget)
+        if group.contrast[0] > 1e10 or not self._run(group, only, goal, np.float64)[0]:
+            if not self._solve_in_full(group, 0, 1e-4) < 0.1:
                 return 1.0
-        size = full.variation(task.guess) if centred else full.norm(task.guess)
-        return full.norm(task.guess - row) / max(size, 1e3 * noise, 1e-300)
+        better = group.guesses[0]
+        size = full.variation(better) if centred else full.norm(better)
+        return full.norm(better - row) / max(size, 1e3 * noise, 1e-300)
 
-    def _task(
-        self,
-        field: np.ndarray,
-        guess: np.ndarray,
-        sketched: np.ndarray | None,
-        load: np.ndarray | None = None,
-    ) -> _Task:
+    def _group(self, fields: np.ndarray, systems: np.ndarray | None, rows: np.ndarray) -> _Group:
         full = self._system
-        weights = full.admissible.weights.of(field)
-        load = full.right_side(weights) if load is None else load
-        return _Task(weights, load, guess, sketched, full.contrast(weights))
+        weights, loads = full.admissible.weights(fields), full.load[None]
+        if full.terms.loads:
+            loads = np.array([full.right_side(self._one(weights, row)) for row in range(len(rows))])
+        return _Group(weights, loads, rows, full.offset, systems, *full.contrasts(weights))
 
-    def _iterate(self, tasks: list[_Task], offset: np.ndarray, rtol: float) -> list[_Task]:
-        """Try conjugate gradients on up to eight tasks. Return those that need a full solve."""
-        full = self._system
-        # Rounding limits the accuracy, and the iteration cannot see by how much.
-        floor = 1e-17 * full.unknowns ** (2 / full.dimension)
+    def _one(self, weights: list[np.ndarray], row: int) -> np.ndarray:
+        cells = len(self._system.volumes)
+        return np.array([block[row, :cells] for block in weights], dtype=np.float64)
+
+    def _iterate(self, group: _Group, wanted: np.ndarray, rtol: float) -> np.ndarray:
+        """Try conjugate gradients on the rows wanted, and tell which have reached ``rtol``."""
+        full, contrast = self._system, group.contrast
+        # Rounding limits the accuracy, by about the condition number.
+        condition = contrast * full.unknowns ** (2 / full.dimension)
         # In fewer than three dimensions a factorisation is cheap, and beats a cautious iteration.
-        limit = 1e9 if full.dimension == 3 else 1e5
-        easy = [t for t in tasks if t.contrast < limit and rtol > max(1e-12, floor * t.contrast)]
-        solved = []
-        for group in [easy] if len(easy) > 2 else [[task] for task in easy]:
-            share = _lanes([rtol / task.caution for task in group])
-            goal = Goal(share, 0 * share, 0 * share, self._budget // (1 if len(group) > 1 else 2))
-            done = self._run(group, offset, goal)
-            solved += [task for task, met in zip(group, done, strict=False) if met]
-        return [task for task in tasks if not any(task is each for each in solved)]
+        wanted = wanted & (contrast < (1e9 if full.dimension == 3 else 1e5))
+        wanted &= rtol > np.maximum(1e-12, 1e-17 * condition)
+        rows, reached = np.flatnonzero(wanted), np.zeros_like(wanted)
+        for part in [rows] if len(rows) > 2 else rows[:, None]:
+            lanes = part if len(part) == 1 else np.pad(part, (0, 8 - len(part)), mode="edge")
+            budget = self._budget if len(part) > 1 else self._budget // 2
+            goal = Goal(rtol, 0.0, 0.0, caution(contrast, group.jump)[lanes], budget)
+            rough = len(part) > 1 and rtol >= 1e-5 and condition[part].max() < 1e9
+            reached[lanes] = self._run(group, lanes, goal, np.float32 if rough else np.float64)
+        return reached
 
-    def _run(self, tasks: list[_Task], offset: np.ndarray, goal: Goal) -> np.ndarray:
-        """Iterate on the tasks, and improve the guesses of those that meet the goal."""
-        lanes = len(goal.absolute)
-        padded = tasks + tasks[-1:] * (lanes - len(tasks))
-        if lanes not in self._krylov:
-            self._krylov[lanes] = Krylov(self._system, self._basis, lanes)
-        krylov = self._krylov[lanes]
-        weights = np.stack([task.weights for task in padded], axis=1)
-        self._system.stencil.assemble(list(weights), krylov.values)
-        krylov.start[:] = np.array([task.guess - offset for task in padded]).T
-        krylov.residual[:] = np.array([task.load for task in padded]).T
-        factor = None
-        if tasks[0].sketched is not None:
-            systems = np.array([task.sketched for task in padded])
-            factor = cholesky.factorise(systems, self._basis.shape[1])
+    def _run(self, group: _Group, rows: np.ndarray, goal: Goal, dtype: type) -> np.ndarray:
+        """Iterate on one row or eight, improve their guesses, and tell which meet the goal."""
+        if (len(rows), dtype) not in self._krylov:
+            self._krylov[len(rows), dtype] = Krylov(self._system, self._basis, len(rows), dtype)
+        krylov = self._krylov[len(rows), dtype]
+        chosen = slice(None) if np.array_equal(rows, np.arange(len(group.guesses))) else rows
         with np.errstate(all="ignore"):
-            done = krylov.run(factor, offset, goal)
-        for lane, task in enumerate(tasks):
-            if done[lane]:
-                task.guess[:] += krylov.correction[:, lane]
-        return done
+            converged, clean = krylov.run(
+                [block[chosen] for block in group.weights],
+                group.loads[chosen] if len(group.loads) > 1 else group.loads,
+                group.guesses[chosen],
+                group.offset,
+                None if group.systems is None else group.systems[chosen],
+                goal,
+            )
+        targets = np.where(converged, rows, -1)
+        from_lanes(krylov.solution, group.offset, self._system.free, targets, group.guesses)
+        # Float32 can fail by its rounding, or by its range, which shows at once.
+        if dtype is np.float32 and (
+            (converged & ~clean).any() or (krylov.iterations < 3 and not clean.all())
+        ):
+            return self._run(group, rows, goal, np.float64)
+        return clean
 
-    def _finish(
-        self, task: _Task, offset: np.ndarray, rtol: float, name: str, strict: bool = True
-    ) -> None:
-        reached = self._full_solve(task.weights, task.load, task.guess, offset, rtol)
+    def _solve_in_full(self, group: _Group, row: int, rtol: float) -> float:
+        load, weights = group.loads[row % len(group.loads)], self._one(group.weights, row)
+        return self._full_solve(weights, load, group.guesses[row], group.offset, rtol)
+
+    def _finish(self, group: _Group, row: int, rtol: float, name: str, strict: bool) -> None:
+        reached = self._solve_in_full(group, row, rtol)
         if not reached <= (rtol if strict else 0.1):
             raise ConvergenceError(
-                f"{name} did not reach rtol={rtol:g}: the error reached is about {reached:.1e}, even "
-                f"with a full solve. Rounding sets this limit, at a contrast of {task.contrast:.0e}; "
-                "ask for a looser tolerance"
+                f"{name} did not reach rtol={rtol:g}: the error reached is about {reached:.1e}, "
+                "even with a full solve. Rounding sets this limit, at a contrast of "
+                f"{group.contrast[row]:.0e}; ask for a looser tolerance"
             )
-
-
-def _lanes(values: list[float]) -> np.ndarray:
-    """Pad values to eight lanes, unless there is only one."""
-    return np.array(values if len(values) == 1 else values + values[-1:] * (8 - len(values)))

@@ -1,6 +1,7 @@
 """The one pass over the fields: sums by region, with the input check fused in."""
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -8,9 +9,10 @@ from rfem_dolfinx.online.fields import read_only
 from rfem_dolfinx.online.lanes import (
     EIGHT,
     ONE,
+    SIXTEEN,
     TWO,
+    add_rows,
     double,
-    gather,
     kernel,
     load,
     minimum,
@@ -58,9 +60,13 @@ class Strata:
             weights = weights.take(self.cells, axis=1)
         weights, whole = read_only(weights), len(weights) // 8 * 8
         arrays = self.region, self.share, self.inverse, 1.0 / self.unit
+        rows = list(range(whole, len(weights)))
         if whole:
             _sum_eights(weights[:whole], *arrays, sums, least)
-        for row in range(whole, len(weights)):
+            # That pass is in float32, so a field near the ends of its range is read again.
+            size = np.abs(sums[:whole, 0]).max(axis=1)
+            rows += np.flatnonzero(~((size > 1e-15) & (size < 1e30))).tolist()
+        for row in rows:
             least[row] = _sum_one(weights[row], *arrays, sums[row])
 
     def spread(self, weights: np.ndarray, by_sums: np.ndarray, cells: int) -> np.ndarray:
@@ -77,6 +83,13 @@ class Strata:
 
 
 @kernel
+def _ratio(weights: np.ndarray, at: int, inverse: Any) -> Any:
+    prefetch(weights, at + 256)
+    prefetch(weights, at + 264)
+    return single(load(weights, at, SIXTEEN)) * inverse
+
+
+@kernel
 def _sum_eights(
     weights: np.ndarray,
     region: np.ndarray,
@@ -86,51 +99,49 @@ def _sum_eights(
     sums: np.ndarray,
     least: np.ndarray,
 ) -> None:
-    # Eight cells of eight fields are transposed in registers, so that each cell costs one update
-    # of its region for all eight fields, wherever that region is.
+    # Sixteen cells of eight fields, and their roots, are transposed in registers. Each cell then
+    # costs one update of its region for all eight fields, wherever that region is. Neighbouring
+    # cells add to different copies of the totals, so as not to wait for one another.
     cells, stride, regions = len(region), weights.shape[1], sums.shape[2]
-    buffer = np.empty(16 * regions + 8)
-    start = -buffer.ctypes.data % 64 // 8
-    totals = buffer[np.intp(start) :]
-    tile = np.zeros((8, 8))
+    whole, stretch = cells // 16 * 16, 128 * regions
+    buffer = np.zeros(32 * regions + 16, dtype=np.float32)
+    recent = buffer[np.intp(-buffer.ctypes.data % 64 // 4) :]
+    totals, lows = np.empty((regions, 16)), np.empty((8, 16))
     for first in range(0, len(weights), 8):
         totals[:] = 0.0
-        low = splat(np.inf, EIGHT)
-        for base in range(0, cells, 8):
-            at, count = first * stride + base, min(8, cells - base)
-            if count == 8:
-                for lane in range(8):
-                    prefetch(weights, at + lane * stride + 64)
-                columns = transpose(
-                    (
-                        load(weights, at, EIGHT),
-                        load(weights, at + stride, EIGHT),
-                        load(weights, at + 2 * stride, EIGHT),
-                        load(weights, at + 3 * stride, EIGHT),
-                        load(weights, at + 4 * stride, EIGHT),
-                        load(weights, at + 5 * stride, EIGHT),
-                        load(weights, at + 6 * stride, EIGHT),
-                        load(weights, at + 7 * stride, EIGHT),
-                    )
-                )
-                for k in range(8):
-                    store(tile, 8 * k, columns[k])
-            else:
-                for k in range(count):
-                    store(tile, 8 * k, gather(weights, at + k, stride, EIGHT))
-            for k in range(count):
-                cell = np.uint64(base + k)
-                y = load(tile, 8 * k, EIGHT) * (inverse[cell] * scale)
-                low = minimum(low, y)
-                place = 16 * np.intp(region[cell])
-                store(totals, place, load(totals, place, EIGHT) + y * share[cell])
-                root = sqrt(single(y)) * share[cell]
-                store(totals, place + 8, load(totals, place + 8, EIGHT) + root)
-        store(least, first, low)
-        for lane in range(8):
+        l0 = l1 = l2 = l3 = l4 = l5 = l6 = l7 = splat(np.float32(np.inf), SIXTEEN)
+        for start in range(0, whole, stretch):
+            for base in range(start, min(start + stretch, whole), 16):
+                at, factor = first * stride + base, load(inverse, base, SIXTEEN) * scale
+                y0 = _ratio(weights, at, factor)
+                y1 = _ratio(weights, at + stride, factor)
+                y2 = _ratio(weights, at + 2 * stride, factor)
+                y3 = _ratio(weights, at + 3 * stride, factor)
+                y4 = _ratio(weights, at + 4 * stride, factor)
+                y5 = _ratio(weights, at + 5 * stride, factor)
+                y6 = _ratio(weights, at + 6 * stride, factor)
+                y7 = _ratio(weights, at + 7 * stride, factor)
+                l0, l1, l2, l3 = minimum(l0, y0), minimum(l1, y1), minimum(l2, y2), minimum(l3, y3)
+                l4, l5, l6, l7 = minimum(l4, y4), minimum(l5, y5), minimum(l6, y6), minimum(l7, y7)
+                front = sqrt(y0), sqrt(y1), sqrt(y2), sqrt(y3)
+                back = sqrt(y4), sqrt(y5), sqrt(y6), sqrt(y7)
+                by_cell = transpose((y0, y1, y2, y3, y4, y5, y6, y7) + front + back)  # noqa: RUF005
+                add_rows(recent, region, share, base, by_cell)
+            for r in range(regions):  # Move the sums to float64 before rounding builds up.
+                both = load(recent, 32 * r, SIXTEEN) + load(recent, 32 * r + 16, SIXTEEN)
+                store(totals, 16 * r, load(totals, 16 * r, SIXTEEN) + both)
+            recent[:] = 0.0
+        for lane, low in enumerate((l0, l1, l2, l3, l4, l5, l6, l7)):
+            store(lows, 16 * lane, low)
+            least[first + lane] = lows[lane].min()
+            for cell in range(whole, cells):
+                y = weights[first + lane, cell] * scale * inverse[cell]
+                least[first + lane] = min(least[first + lane], y)
+                totals[region[cell], lane] += y * share[cell]
+                totals[region[cell], 8 + lane] += np.sqrt(y) * share[cell]
             for r in range(regions):
-                sums[first + lane, 0, r] = totals[16 * r + lane]
-                sums[first + lane, 1, r] = totals[16 * r + 8 + lane]
+                sums[first + lane, 0, r] = totals[r, lane]
+                sums[first + lane, 1, r] = totals[r, 8 + lane]
 
 
 @kernel

@@ -53,7 +53,9 @@ class RegionTables:
         gentle = _steepness(means.reshape(len(means), -1), self.neighbours) <= self.steepest
         return np.where(gentle, SLOPED, FLAT)
 
-    def fill(self, means: np.ndarray, kinds: np.ndarray, fixed: np.ndarray, out: np.ndarray) -> None:
+    def fill(
+        self, means: np.ndarray, kinds: np.ndarray, fixed: np.ndarray, out: np.ndarray
+    ) -> None:
         """Write this rank's part of the systems."""
         levels, centred = _centre(means, self.present, self.rows.start, self.rows.stop)
         for kind, table in enumerate(self.tables):

@@ -60,8 +60,24 @@ class Stencil:
 
     def multiply(self, values: np.ndarray, x: np.ndarray, out: np.ndarray) -> np.ndarray:
         """Set ``out`` to the unassembled product, and return this rank's part of ``x @ A @ x``."""
+        return np.asarray(self.multiply_both(values, x, out)[0])
+
+    def multiply_both(self, values: np.ndarray, x: np.ndarray, out: np.ndarray) -> np.ndarray:
+        """Do as `multiply`, and also return the diagonal's part of ``x @ A @ x``."""
         width = ONE if values.shape[1] == 1 else EIGHT
         return np.asarray(_multiply(self.starts, self.columns, values, x, out, width))
+
+    def multiply_by_cells(self, weights: list[np.ndarray], x: np.ndarray, out: np.ndarray) -> None:
+        """Set ``out`` to the product for eight fields in float64, without their values."""
+        out[:] = 0.0
+        if self._fixed is not None:
+            for lane in range(8):
+                part = np.empty((len(x), 1))
+                self.multiply(self._fixed, x[:, lane : lane + 1].copy(), part)
+                out[:, lane : lane + 1] = part
+        corners = (0,) * min(self._terms.dofs.shape[1], 64)
+        for matrices, block in zip(self._terms.matrices, weights, strict=False):
+            _add_products(self._terms.dofs, matrices, read_only(block), x, out, corners)
 
     def rows(self) -> np.ndarray:
         """Return the row of each entry below the diagonal."""
@@ -109,9 +125,10 @@ def _pattern(dofs: np.ndarray, size: int) -> tuple[np.ndarray, np.ndarray, np.nd
 def _add_cells(
     slots: np.ndarray, matrices: np.ndarray, weights: np.ndarray, values: np.ndarray, width: Width
 ) -> None:
-    lanes = len(width)
+    lanes, zero = len(width), splat(values.dtype.type(0.0), width)
     for cell in range(len(slots)):
-        weight = double(gather(weights, cell, weights.shape[1], width))
+        # Adding zero gives the weight the precision of the values.
+        weight = zero + gather(weights, cell, weights.shape[1], width)
         for k in range(slots.shape[1]):
             if matrices[cell, k] != 0.0:  # Outside a term's cells its weight may be anything.
                 at = np.intp(slots[cell, k]) * lanes
@@ -127,16 +144,46 @@ def _multiply(
     out: np.ndarray,
     width: Width,
 ) -> np.ndarray:
-    lanes, energy = len(width), splat(0.0, width)
+    lanes = len(width)
+    energy = own = splat(0.0, width)
     for row in range(len(x)):
-        here, below = load(x, row * lanes, width), splat(0.0, width)
+        here = load(x, row * lanes, width)
+        below = here - here
         for k in range(starts[row], starts[row + 1]):
             entry, at = load(values, k * lanes, width), np.intp(columns[np.uint64(k)]) * lanes
             below += entry * load(x, at, width)
             store(out, at, load(out, at, width) + entry * here)
-        total = below + load(values, (len(columns) + row) * lanes, width) * here
-        store(out, row * lanes, total)
-        energy += here * (total + below)
-    result = np.empty(lanes)
+        diagonal = load(values, (len(columns) + row) * lanes, width) * here
+        store(out, row * lanes, below + diagonal)
+        energy += double(here) * (below + below + diagonal)
+        own += double(here) * diagonal
+    result = np.empty((2, lanes))
     store(result, 0, energy)
+    store(result, lanes, own)
     return result
+
+
+@kernel
+def _add_products(
+    dofs: np.ndarray,
+    matrices: np.ndarray,
+    weights: np.ndarray,
+    x: np.ndarray,
+    out: np.ndarray,
+    corners: Width,
+) -> None:
+    # For all but the largest elements the number of dofs is a constant, so the loops unroll.
+    nd = len(corners) if len(corners) < 64 else dofs.shape[1]
+    for cell in range(len(dofs)):
+        weight, size = double(gather(weights, cell, weights.shape[1], EIGHT)), 0.0
+        for i in range(nd):
+            size += abs(matrices[cell, i * (i + 3) // 2])
+        if size == 0.0 and not matrices[cell].any():  # Here the weight may be anything.
+            continue
+        for i in range(nd):
+            total = splat(0.0, EIGHT)
+            for j in range(nd):
+                entry = matrices[cell, max(i, j) * (max(i, j) + 1) // 2 + min(i, j)]
+                total += load(x, 8 * np.intp(dofs[cell, j]), EIGHT) * entry
+            at = 8 * np.intp(dofs[cell, i])
+            store(out, at, load(out, at, EIGHT) + weight * total)

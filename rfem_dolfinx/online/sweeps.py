@@ -1,12 +1,12 @@
 """The passes of one preconditioned conjugate gradient step, fused, one field to a lane.
 
-The smoother is symmetric Gauss-Seidel on each rank's own dofs. ``inverse`` is the reciprocal of the
+The smoother is symmetric over-relaxation on each rank's own dofs. ``inverse`` is the relaxation over the
 assembled diagonal, and zero on Dirichlet and ghost dofs, which takes them out of the sweeps.
 """
 
 import numpy as np
 
-from rfem_dolfinx.online.lanes import Width, kernel, load, splat, store
+from rfem_dolfinx.online.lanes import Width, double, gather, kernel, load, splat, store
 
 
 @kernel
@@ -38,7 +38,7 @@ def forward(
         solved = rest * load(inverse, at, width)
         store(z, at, solved)
         store(product, at, rest)
-        norm += rest * solved
+        norm += double(rest) * solved
     result = np.empty(lanes)
     store(result, 0, norm)
     return result
@@ -62,7 +62,7 @@ def backward(
         at = row * lanes
         solved = load(z, at, width) * load(inverse, at, width)
         store(z, at, solved)
-        store(scaled, at, load(residual, at, width) * factor)
+        store(scaled, at, factor * load(residual, at, width))
         for k in range(starts[row], starts[row + 1]):
             there = np.intp(columns[np.uint64(k)]) * lanes
             store(z, there, load(z, there, width) - load(values, k * lanes, width) * solved)
@@ -88,30 +88,65 @@ def turn(
 def advance(
     step: np.ndarray,
     direction: np.ndarray,
-    correction: np.ndarray,
-    start: np.ndarray,
+    solution: np.ndarray,
     offset: np.ndarray,
     mass: np.ndarray,
     width: Width,
 ) -> np.ndarray:
-    """Add ``step * direction`` to the correction.
+    """Add ``step * direction`` to the solution.
 
     Returns:
-        This rank's part of the squared L2 norms of that move, of the correction and of the
-        solution ``start + correction + offset``.
+        This rank's part of the squared L2 norms of that move, and of ``solution + offset``.
     """
     lanes, length = len(width), load(step, 0, width)
-    moved = corrected = solved = splat(0.0, width)
+    moved = solved = splat(0.0, width)
     for row in range(len(mass)):
         move = length * load(direction, row * lanes, width)
-        total = load(correction, row * lanes, width) + move
-        store(correction, row * lanes, total)
-        solution = load(start, row * lanes, width) + total + offset[row]
+        total = load(solution, row * lanes, width) + move
+        store(solution, row * lanes, total)
         moved += move * move * mass[row]
-        corrected += total * total * mass[row]
-        solved += solution * solution * mass[row]
-    result = np.empty((3, lanes))
+        solved += (total + offset[row]) * (total + offset[row]) * mass[row]
+    result = np.empty((2, lanes))
     store(result, 0, moved)
-    store(result, lanes, corrected)
-    store(result, 2 * lanes, solved)
+    store(result, lanes, solved)
     return result
+
+
+@kernel
+def begin(
+    first: np.ndarray,
+    scale: np.ndarray,
+    active: np.ndarray,
+    relaxation: float,
+    residual: np.ndarray,
+    inverse: np.ndarray,
+    width: Width,
+) -> None:
+    """Scale the first residual into ``residual``, and turn the diagonal into ``inverse``."""
+    lanes, factor = len(width), load(scale, 0, width)
+    for row in range(len(active)):
+        at = row * lanes
+        store(residual, at, factor * load(first, at, width))
+        if active[row]:
+            store(inverse, at, relaxation / load(inverse, at, width))
+        else:
+            store(inverse, at, splat(0.0, width))
+
+
+@kernel
+def to_lanes(rows: np.ndarray, offset: np.ndarray, out: np.ndarray, width: Width) -> None:
+    """Write rows, less the offset, as the columns of ``out``."""
+    for dof in range(len(out)):
+        store(out, dof * len(width), gather(rows, dof, rows.shape[1], width) - offset[dof])
+
+
+@kernel
+def from_lanes(
+    columns: np.ndarray, offset: np.ndarray, free: np.ndarray, targets: np.ndarray, rows: np.ndarray
+) -> None:
+    """Write each column, plus the offset, to the free dofs of its target row, unless that is -1."""
+    for dof in range(len(columns)):
+        if free[dof]:
+            for lane in range(len(targets)):
+                if targets[lane] >= 0:
+                    rows[targets[lane], dof] = columns[dof, lane] + offset[dof]

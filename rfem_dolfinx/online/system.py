@@ -1,4 +1,4 @@
-"""The full linear system as plain arrays: residuals, norms, and how hard a field makes it."""
+"""The full linear system as plain arrays: its matrix, loads and norms."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -8,6 +8,7 @@ import numpy as np
 
 from rfem_dolfinx.online.admissible import Admissible
 from rfem_dolfinx.online.cells import CellTerms
+from rfem_dolfinx.online.contrast import ContrastGauge
 from rfem_dolfinx.online.lanes import kernel
 from rfem_dolfinx.online.ranks import Ranks
 from rfem_dolfinx.online.stencil import Stencil
@@ -111,30 +112,18 @@ class FullSystem:
         return self.norm((values - mean).ravel())
 
     def contrast(self, weights: np.ndarray) -> float:
-        """Return the ratio of the stiffest cell to the softest, their sizes aside."""
-        stiffness = self._traces[-1] if self.fixed is not None else 0.0
-        for weight, traces in zip(weights[: len(self.terms.matrices)], self._traces, strict=False):
-            part = weight * traces
-            if not self.admissible.weights.is_identity:
-                part[traces == 0] = 0.0
-            stiffness = part if np.ndim(stiffness) == 0 else stiffness + part
-        softness, admissible = stiffness, self.admissible
-        if admissible.coupled:
-            largest = np.abs(weights[list(admissible.coupled)]).max(axis=0)
-            with np.errstate(all="ignore"):
-                evenness = np.clip(4 * admissible.least_eigenvalue(weights) / largest, 1e-16, 1.0)
-            softness = stiffness * np.where(admissible.support[admissible.coupled[0]], evenness, 1)
-        ends = np.array([np.max(stiffness, initial=0.0), -np.min(softness, initial=np.inf)])
-        high, low = self.ranks.max(ends)
-        return float(high / -low) if -low > 1e-30 * high else 1e30
+        """Return the overall contrast of one field's weights, of shape ``(terms, cells)``."""
+        return float(self.contrasts([row[None] for row in weights])[0][0])
+
+    def contrasts(self, weights: list[np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
+        """Return each field's ratio of its stiffest cell to its softest, and its greatest jump."""
+        mine = [self._gauge.measure(weights, row) for row in range(len(weights[0]))]
+        high, low, jump = self.ranks.max(np.array(mine)).T
+        return high / np.maximum(-low, 1e-30 * high), jump
 
     @cached_property
-    def _traces(self) -> list[np.ndarray]:
-        nd = self.terms.dofs.shape[1]
-        diagonal = np.arange(nd) * (np.arange(nd) + 3) // 2
-        scale = self.volumes ** (2 / self.dimension - 1)
-        parts = [*self.terms.matrices, *([] if self.fixed is None else [self.fixed])]
-        return [matrices[:, diagonal].sum(axis=1) * scale for matrices in parts]
+    def _gauge(self) -> ContrastGauge:
+        return ContrastGauge(self.terms, self.fixed, self.volumes, self.dimension, self.admissible)
 
 
 @kernel

@@ -1,0 +1,109 @@
+"""Each kernel against a few lines of NumPy."""
+
+import numpy as np
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+from rfem_dolfinx.online import cholesky, panels
+from rfem_dolfinx.online.cells import CellTerms
+from rfem_dolfinx.online.ranks import Ranks
+from rfem_dolfinx.online.region_sums import Strata
+from rfem_dolfinx.online.stencil import Stencil
+from rfem_dolfinx.online.stopping import remaining_error
+from rfem_dolfinx.online.threads import in_parts, thread_count
+
+quick = settings(max_examples=30, deadline=None, derandomize=True)
+seeds = st.integers(0, 2**32)
+
+
+@quick
+@given(seeds, st.integers(1, 19), st.integers(0, 700), st.integers(1, 5), st.sampled_from("fd"))
+def test_region_sums(seed, fields, cells, regions, dtype):
+    rng = np.random.default_rng(seed)
+    weights = rng.uniform(0.1, 9, (fields, cells + 3)).astype(dtype)
+    region = rng.integers(regions, size=cells, dtype=np.int32)
+    share, inverse = rng.uniform(0.1, 1, (2, cells)).astype(np.float32)
+    sums, least = np.empty((fields, 2, regions)), np.empty(fields)
+    Strata(None, region, share, inverse, 4.0, np.ones(regions)).add_up(weights, sums, least)
+
+    y, members = weights[:, :cells] * inverse / 4, share[:, None] * np.eye(regions)[region]
+    np.testing.assert_allclose(sums, np.stack([y @ members, np.sqrt(y) @ members], 1), rtol=2e-6)
+    np.testing.assert_allclose(least, y.min(axis=1, initial=np.inf), rtol=1e-6)
+
+
+def test_a_region_of_a_million_cells_keeps_its_digits():
+    ones = np.ones(10**6, dtype=np.float32)
+    sums, strata = np.empty((8, 2, 1)), Strata(None, np.zeros(10**6, np.int32), ones, ones, 1.0, ones)
+    strata.add_up(np.full((8, 10**6), 0.1), sums, np.empty(8))
+    np.testing.assert_allclose(sums[:, 0], 1e5, rtol=1e-6)
+
+
+@pytest.mark.parametrize("width", [16, 32])
+@quick
+@given(seeds, st.integers(1, 10), st.integers(0, 40), st.integers(0, 130))
+def test_panel_products(width, seed, count, depth, columns):
+    rng = np.random.default_rng(seed)
+    matrix = rng.standard_normal((depth, columns)).astype(np.float32)
+    rows, shift = 1e50 * rng.standard_normal((count, depth)), 1e50 * rng.standard_normal(columns)
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(panels, "_WIDTH", width)
+        packed = panels.Panels(matrix)
+    guarded = np.zeros((count + 1, columns))
+    packed.combine(rows, shift, guarded[:count])
+
+    assert np.array_equal(packed.matrix(), matrix) and not guarded[count].any()
+    np.testing.assert_allclose(guarded[:count], shift + rows @ matrix, atol=1e45)
+    np.testing.assert_allclose(packed.apply(shift), matrix @ shift, atol=1e38)
+
+
+@quick
+@given(seeds, st.integers(1, 18), st.integers(1, 12))
+def test_cholesky_solves_and_marks_an_indefinite_system(seed, count, size):
+    rng = np.random.default_rng(seed)
+    roots, right = rng.standard_normal((count, size, 2 * size)), rng.standard_normal((count, size))
+    grams = roots @ roots.transpose(0, 2, 1) + np.eye(size)
+    grams[0, -1, -1] = -1.0
+    out = np.empty((count, size))
+    cholesky.solve_systems(np.array(list(map(cholesky.pack, grams, right))), out)
+    assert np.isnan(out[0]).all()
+    np.testing.assert_allclose(out[1:], np.linalg.solve(grams, right[..., None])[1:, :, 0], atol=1e-9)
+
+
+@quick
+@given(seeds, st.integers(0, 30), st.sampled_from([2, 4]))
+def test_the_stored_map_gives_the_sum_of_the_cell_matrices(seed, cells, nd):
+    rng, size = np.random.default_rng(seed), 12
+    dofs = rng.permuted(np.tile(np.arange(size, dtype=np.int32), (cells, 1)), axis=1)[:, :nd].copy()
+    packed, fixed = rng.standard_normal((2, cells, nd * (nd + 1) // 2))
+    weights, x = rng.uniform(1, 2, (8, cells)), rng.standard_normal((size, 8))
+    stencil = Stencil(CellTerms(dofs, (packed,), ()), fixed, size)
+    values, (by_values, by_cells) = np.empty((stencil.length, 8)), np.empty((2, size, 8))
+    stencil.assemble([weights], values)
+    energy = stencil.multiply(values, x, by_values)
+    stencil.multiply_by_cells([weights], x, by_cells)
+
+    dense, blocks = np.zeros((8, size, size)), cholesky.unpack(weights[..., None] * packed + fixed, nd)
+    np.add.at(dense, (slice(None), dofs[:, :, None], dofs[:, None, :]), blocks)
+    expected = np.einsum("lij,jl->il", dense, x)
+    np.testing.assert_allclose([by_values, by_cells], [expected] * 2, atol=1e-12)
+    np.testing.assert_allclose(energy, (expected * x).sum(axis=0), atol=1e-11)
+
+
+@pytest.mark.parametrize("rate", [0.7, 0.85])
+def test_the_error_left_by_geometric_steps_is_their_tail(rate):
+    moves = rate ** np.arange(200.0)[:, None]
+    error, found = remaining_error(moves[:20], moves[:20] ** 2)
+    np.testing.assert_allclose([error[0], found[0]], [moves[20:].sum(), rate])
+
+
+@pytest.mark.parametrize("count", [1, 8, 9, 41, 256])
+def test_threads_cover_each_field_once(count, monkeypatch):
+    monkeypatch.setattr("rfem_dolfinx.online.threads.thread_count", lambda ranks: 3)
+    seen = np.zeros(count, dtype=int)
+    in_parts(lambda part: np.add.at(seen, part, 1), count, Ranks())
+    assert (seen == 1).all()
+
+
+def test_ranks_that_fill_the_machine_get_one_thread_each():
+    assert thread_count(Ranks(on_node=4096)) == 1
