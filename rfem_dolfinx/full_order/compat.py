@@ -37,6 +37,14 @@ def stored_at(space: Any, index: tuple[int, ...]) -> int:
     return places[flat]
 
 
+def file_cells(mesh: Any) -> np.ndarray:
+    """Return each cell's index in the mesh file. A submesh has no file, and gives none."""
+    try:
+        return np.asarray(mesh.topology.original_cell_index, dtype=np.int64)
+    except RuntimeError:
+        return np.empty(0, dtype=np.int64)
+
+
 def geometry_of(mesh: Any) -> tuple[np.ndarray, Any]:
     """Return each cell's geometry nodes, and the coordinate element."""
     geometry = mesh.geometry

@@ -10,7 +10,7 @@ import basix
 import numpy as np
 from dolfinx import fem
 
-from rfem_dolfinx.full_order.compat import geometry_of
+from rfem_dolfinx.full_order.compat import file_cells, geometry_of
 from rfem_dolfinx.full_order.spaces import lengths, unrolled_dofs
 from rfem_dolfinx.online.ranks import Ranks
 
@@ -48,7 +48,7 @@ def _number(space: fem.FunctionSpace) -> Numbering:
     mesh, dofmap, block = space.mesh, space.dofmap, space.dofmap.index_map_bs
     cell_map = mesh.topology.index_map(mesh.topology.dim)
     count = cell_map.size_local
-    cells = np.asarray(mesh.topology.original_cell_index, dtype=np.int64)[:count]
+    cells = file_cells(mesh)[:count]
     if mesh.comm.allreduce(len(cells) != count):  # A mesh made from another has no file.
         cells = np.arange(*cell_map.local_range)
     file_nodes = np.asarray(mesh.geometry.input_global_indices, dtype=np.int64)
@@ -106,8 +106,10 @@ def from_input_order(space: fem.FunctionSpace, values: Any) -> np.ndarray:
             return array.take(order.index, axis=-1)
         if order.in_file is not None and length == order.file_total:
             return array.take(order.in_file, axis=-1)
+        or_file = f", or {order.file_total} up to the last node that a cell uses"
         raise ValueError(
             f"values have shape {np.shape(values)}, but the space has {order.total} entries in all"
+            + (or_file if order.in_file is not None else "")
         )
 
 

@@ -132,8 +132,8 @@ def is_table(fields: Any) -> bool:
 
 def count_of(fields: Any) -> int | None:
     """Return the number of fields, if that can be told without reading them."""
-    is_scalar = getattr(fields, "shape", None) == ()
-    return len(fields) if isinstance(fields, Sized) and not is_scalar else None
+    is_one = getattr(fields, "shape", None) == () or hasattr(fields, "ufl_shape")
+    return len(fields) if isinstance(fields, Sized) and not is_one else None
 
 
 def _real(values: Any, name: str) -> np.ndarray:

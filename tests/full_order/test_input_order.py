@@ -1,0 +1,96 @@
+"""from_input_order and to_input_order."""
+
+from mpi4py import MPI
+
+import numpy as np
+import pytest
+from cases import COMM, Case, mesh_file, on_last_rank
+from dolfinx import fem, mesh
+
+import rfem_dolfinx as rfem
+
+pytestmark = pytest.mark.ranks
+
+
+def coordinates(space):
+    return space.tabulate_dof_coordinates()[:, : space.mesh.geometry.dim]
+
+
+@pytest.mark.parametrize("cell", ["interval", "triangle", "quadrilateral", "tetrahedron"])
+def test_cells_and_nodes_follow_the_file(cell):
+    case = Case(cell, 4)
+    for space, points in ((case.Q, case.nodes[case.cells].mean(axis=1)), (case.V, case.nodes)):
+        assert rfem.from_input_order(space, points.T).T == pytest.approx(coordinates(space))
+        assert rfem.to_input_order(space, coordinates(space).T).T == pytest.approx(points)
+
+
+def test_vectors_may_have_a_row_for_each_node():
+    case = Case(n=4, vector=True)
+    function = case.function(lambda x: x[:2])
+    assert rfem.from_input_order(case.V, case.nodes) == pytest.approx(function.x.array)
+    assert rfem.to_input_order(case.V, function) == pytest.approx(case.nodes.ravel())
+
+
+def test_a_curved_mesh_gives_all_its_nodes_or_its_corners():
+    case = Case(n=4, degree=2, curved=True)
+    assert rfem.from_input_order(case.V, case.nodes.T).T == pytest.approx(coordinates(case.V))
+    linear = fem.functionspace(case.mesh, ("Lagrange", 1))
+    corners = case.nodes[np.unique(case.cells[:, :3])]
+    assert rfem.to_input_order(linear, coordinates(linear).T).T == pytest.approx(corners)
+    for points in (case.nodes, corners):
+        assert rfem.from_input_order(linear, points.T).T == pytest.approx(coordinates(linear))
+
+
+@pytest.mark.parametrize("cell", ["triangle", "tetrahedron", "hexahedron"])
+def test_dofs_between_nodes_have_one_order_on_any_number_of_ranks(cell):
+    shared, alone = Case(cell, 2, 3), Case(cell, 2, 3, comm=MPI.COMM_SELF)
+    found, expected = (rfem.to_input_order(c.V, coordinates(c.V).T).T for c in (shared, alone))
+    assert found == pytest.approx(expected)
+    assert found[: len(shared.nodes)] == pytest.approx(shared.nodes)
+
+
+def test_a_round_trip_keeps_the_dtype_and_ignores_ghosts():
+    case = Case(n=4)
+    labels = np.arange(len(case.cells), dtype=np.int16)
+    local = rfem.from_input_order(case.Q, labels)
+    local[case.owned :] = -1
+    for values in (local, local[: case.owned]):
+        back = rfem.to_input_order(case.Q, values)
+        assert back.dtype == np.int16 and (back == labels).all()
+
+
+def test_a_file_may_have_nodes_that_no_cell_uses():
+    nodes, cells = mesh_file("triangle", 4)
+    case = Case(file=(np.vstack([[9.0, 9.0], nodes]), cells + 1))
+    assert rfem.from_input_order(case.V, case.nodes[:, 0]) == pytest.approx(
+        coordinates(case.V)[:, 0]
+    )
+
+
+@pytest.mark.skipif(COMM.size > 1, reason="the derived meshes are made on one rank")
+def test_a_refined_mesh_and_a_submesh_make_the_round_trip():
+    case = Case(n=4)
+    case.mesh.topology.create_entities(1)
+    half = mesh.create_submesh(case.mesh, 2, case.cell_tags.find(1))
+    finer = mesh.refine(case.mesh)
+    for derived in (half, finer):
+        for element in (("DG", 0), ("Lagrange", 2)):
+            space = fem.functionspace(derived[0], element)
+            values = coordinates(space).T
+            assert (
+                rfem.from_input_order(space, rfem.to_input_order(space, values)) == values
+            ).all()
+
+
+def test_a_wrong_length_on_one_rank_raises_on_all():
+    case = Case(n=4)
+    with pytest.raises(ValueError, match=r"shape \(31,\), but the space has 32"):
+        rfem.from_input_order(case.Q, np.ones(on_last_rank(31, 32)))
+    with pytest.raises(ValueError, match=r"shape \(99,\)"):
+        rfem.to_input_order(case.Q, np.ones(on_last_rank(99, case.owned)))
+
+
+def test_a_function_of_another_space_is_refused():
+    case = Case(n=4)
+    with pytest.raises(ValueError, match="another function space"):
+        rfem.to_input_order(case.Q, Case(n=4).p)
