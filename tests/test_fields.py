@@ -239,13 +239,16 @@ def test_a_batch_of_the_wrong_kind_is_refused(case, problem, fields, expected):
 
 
 @pytest.mark.ranks
-def test_an_error_in_the_users_generator_reaches_every_rank(problem, fields, expected):
+@pytest.mark.parametrize("pickles", [True, False])
+def test_an_error_in_the_users_generator_reaches_every_rank(problem, fields, expected, pickles):
     def failing():
         yield from fields[:260]
-        raise KeyError("no such sample")
+        raise KeyError("no such sample", None if pickles else failing)
 
     out = np.zeros_like(expected)
-    with pytest.raises(KeyError, match="no such sample"):
+    with pytest.raises(
+        KeyError if pickles else on_last_rank(KeyError, RuntimeError), match="no such sample"
+    ):
         problem.solve_many(on_last_rank(failing(), fields), out=out)
     assert_same(out[:256], expected[:256])
 

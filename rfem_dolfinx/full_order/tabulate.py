@@ -56,10 +56,13 @@ def cell_tensors(
 def _blocks(matrix: Any, nodes: np.ndarray, block: int) -> np.ndarray:
     """Cut a block diagonal matrix into its blocks, whose rows are ``nodes``."""
     count, size = nodes.shape
-    # The cells' dofs are numbered one cell after another, and a row's entries lie side by side.
-    rows = matrix.data[: count * (size * block) ** 2].reshape(count, size, size, block, block)
-    if not np.array_equal(nodes.ravel(), np.arange(nodes.size)):
-        rows = rows.reshape(count * size, size, block, block)[nodes]
-        place = np.argsort(np.argsort(nodes, axis=1), axis=1)
-        rows = np.take_along_axis(rows, place[:, None, :, None, None], axis=2)
+    entries, starts = matrix.data.reshape(-1, block, block), matrix.indptr
+    # A cell that no integral covers has no entries.
+    covered = starts[nodes[:, 0] + 1] > starts[nodes[:, 0]]
+    if covered.all() and np.array_equal(nodes.ravel(), np.arange(nodes.size)):
+        rows = entries[: count * size * size].reshape(count, size, size, block, block)
+    else:
+        place = np.argsort(np.argsort(nodes[covered], axis=1), axis=1)
+        rows = np.zeros((count, size, size, block, block))
+        rows[covered] = entries[starts[nodes[covered]][:, :, None] + place[:, None, :]]
     return np.asarray(rows.transpose(0, 1, 3, 2, 4).reshape(count, size * block, size * block))

@@ -59,7 +59,9 @@ def read_operator(a: ufl.Form, coefficient: fem.Function, cells: Cells, ranks: R
     try:
         ufl.algorithms.compute_form_data(a)
     except (ufl.algorithms.check_arities.ArityMismatch, ValueError) as error:
-        raise UnsupportedFormError(f"a = {quote(a)} is not bilinear: {error}") from None
+        raise UnsupportedFormError(
+            f"a = {quote(a)} is not bilinear; split a residual with ufl.lhs and ufl.rhs. {error}"
+        ) from None
     parts = _in_order(separate(a, coefficient), cells)
     packed: dict[Formula, np.ndarray] = {}
     unpaired: dict[Formula, np.ndarray] = {}

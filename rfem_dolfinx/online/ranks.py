@@ -1,5 +1,6 @@
 """The few collective operations that the online stage needs, on any communicator."""
 
+import pickle
 from collections.abc import Iterator
 from contextlib import AbstractContextManager, contextmanager, nullcontext
 from typing import Any
@@ -91,11 +92,8 @@ class Ranks:
 
 def _portable(fault: Exception | None) -> Exception | None:
     """Return an exception that is sure to survive pickling."""
-    if fault is None:
-        return None
-    if type(fault).__module__ in ("builtins", "rfem_dolfinx.errors"):
-        try:
-            return type(fault)(str(fault))
-        except TypeError:
-            pass
-    return RuntimeError(f"another rank raised {type(fault).__name__}: {fault}")
+    try:
+        pickle.loads(pickle.dumps(fault))
+    except Exception:
+        return RuntimeError(f"another rank raised {type(fault).__name__}: {fault}")
+    return fault

@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 import ufl
 from cases import Case, mesh_file
+from dolfinx import fem
 from ufl import dot, grad, inner
 
 SPELLINGS = {
@@ -61,6 +62,19 @@ def test_a_residual_split_by_lhs_and_rhs_is_read():
 )
 def test_any_simplex_is_read(cell, n, curved):
     check(Case(cell, n, curved=curved))
+
+
+@pytest.mark.ranks
+def test_cells_that_no_term_covers_are_allowed_where_their_dofs_are_held():
+    case = Case()
+    dofs = fem.locate_dofs_geometrical(case.V, lambda x: x[0] > 0.49)
+    case.a, case.bcs = case.p * case.stiffness * case.dx(1), [fem.dirichletbc(0.3, dofs, case.V)]
+    problem, field = case.sketched(), case.fields(1)[0]
+    # LinearProblem needs a matrix entry in every row.
+    case.a += case.constant(0.0) * case.stiffness * case.dx(2)
+    assert case.error(problem.solve(field), case.exact(field)) < 1e-2
+    assert case.error(problem.solve(field, rtol=1e-8), case.exact(field)) < 1e-8
+    assert case.error(problem.solve_exact(field), case.exact(field)) < 1e-10
 
 
 def test_a_surface_in_space_is_read():
