@@ -180,6 +180,21 @@ def tensor_stored_as_vector():
 
 
 @entry
+def blend_of_two_tensors():
+    c = Case(n=16)
+    tensor = c.p * ufl.as_matrix([[2.0, 0.5], [0.5, 1.0]]) + (1 - c.p) * ufl.Identity(2)
+    c.a = inner(tensor * grad(c.u), grad(c.v)) * c.dx
+    return c, lambda seed, deviation: np.clip(0.5 + 2 * c.noise(seed, deviation), 0, 1)
+
+
+@entry
+def tensor_with_a_fixed_off_diagonal():
+    c = Case(n=16, field=(2,))
+    c.a = inner(ufl.as_matrix([[c.p[0], 0.5], [0.5, c.p[1]]]) * grad(c.u), grad(c.v)) * c.dx
+    return positive(c, 2.0, 3.0)
+
+
+@entry
 def diffusion_and_absorption():
     c = Case(n=16, field=(2,))
     c.a = (c.p[0] * c.stiffness + c.p[1] * c.u * c.v) * c.dx

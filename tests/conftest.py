@@ -27,6 +27,16 @@ def collect_garbage():
     MPI.COMM_WORLD.Barrier()
 
 
+@pytest.fixture(scope="module")
+def quick_compiles():
+    """Compile forms without optimisation, for a file of many forms on small meshes."""
+    from dolfinx.jit import DOLFINX_DEFAULT_JIT_OPTIONS
+
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setitem(DOLFINX_DEFAULT_JIT_OPTIONS, "cffi_extra_compile_args", (["-O0", "-g0"], ""))
+        yield
+
+
 @pytest.fixture(scope="session")
 def data():
     """The folder of real meshes and fields."""

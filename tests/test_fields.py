@@ -7,9 +7,11 @@ from dolfinx import fem
 
 import rfem_dolfinx as rfem
 
+pytestmark = pytest.mark.usefixtures("quick_compiles")
+
 
 @pytest.fixture(scope="module")
-def case():
+def case(quick_compiles):
     return Case()
 
 

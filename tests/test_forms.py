@@ -7,6 +7,8 @@ from catalogue import FORMS
 
 import rfem_dolfinx as rfem
 
+pytestmark = pytest.mark.usefixtures("quick_compiles")
+
 ON_RANKS = {"degree_3", "weighted_robin_and_flux", "tensor_stored_whole"}
 ON_RANKS |= {"lame_parameters_on_rollers", "all_at_once"}
 
@@ -30,7 +32,7 @@ class Solved:
     scope="module",
     params=[pytest.param(name, marks=[pytest.mark.ranks] * (name in ON_RANKS)) for name in FORMS],
 )
-def solved(request):
+def solved(request, quick_compiles):
     return Solved(request.param)
 
 

@@ -9,6 +9,8 @@ from dolfinx import fem, mesh
 
 import rfem_dolfinx as rfem
 
+pytestmark = pytest.mark.usefixtures("quick_compiles")
+
 
 def observed(case):
     nodes = rfem.PointValues(case.nodes[:3])

@@ -18,6 +18,8 @@ from dolfinx import fem
 import rfem_dolfinx as rfem
 from rfem_dolfinx import progress
 
+pytestmark = pytest.mark.usefixtures("quick_compiles")
+
 
 @pytest.fixture
 def case():

@@ -11,6 +11,8 @@ from catalogue import FORMS
 
 import rfem_dolfinx as rfem
 
+pytestmark = pytest.mark.usefixtures("quick_compiles")
+
 WORKER = """
 import pickle, sys
 for name in "dolfinx ufl basix petsc4py slepc4py scipy mpi4py tqdm threadpoolctl pyvista".split():

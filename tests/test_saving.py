@@ -20,6 +20,8 @@ from cases import COMM, METHODS, Case, mesh_file
 
 import rfem_dolfinx as rfem
 
+pytestmark = pytest.mark.usefixtures("quick_compiles")
+
 FORMAT_1 = Path(__file__).with_name("format_1.rfem")
 
 

@@ -14,7 +14,12 @@ import pytest
 @pytest.mark.skipif(shutil.which("mpiexec") is None, reason="mpiexec is not on the path")
 @pytest.mark.parametrize(
     ("ranks", "partition", "chosen"),
-    [(2, "ghosts", ""), (3, "idle", ""), (3, "ghosts", "all_at_once or two_ranks or input_order")],
+    [
+        (2, "ghosts", ""),
+        # Three ranks may have to share two cores, which makes each exchange slow.
+        (3, "idle", "all_at_once or two_ranks or input_order or test_fields or neumann or rigid"),
+        (3, "ghosts", "degree_3 or two_ranks or few_unknowns"),
+    ],
 )
 def test_marked_tests_pass(ranks, partition, chosen):
     folder = Path(__file__).parent

@@ -1,10 +1,10 @@
 """Finds the terms that need only be positive definite together, such as a tensor's entries."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
-from rfem_dolfinx.full_order.terms import Term
+from rfem_dolfinx.full_order.terms import Operator, Term
 from rfem_dolfinx.online.cholesky import unpack
 from rfem_dolfinx.online.ranks import Ranks
 
@@ -25,7 +25,25 @@ class Coupling:
     any_sign: tuple[int, ...]
 
 
-def find_coupling(terms: tuple[Term, ...], nd: int, ranks: Ranks) -> Coupling | None:
+def couple(operator: Operator, nd: int, ranks: Ranks) -> tuple[Operator, Coupling] | None:
+    """Return the operator with its coupling, or None if no field makes its terms definite.
+
+    Where a tensor has fixed entries beside those that vary, they become a term of weight 1.
+    """
+    fixed = operator.fixed
+    if fixed is not None and fixed.flipped:
+        return None
+    if fixed is None or fixed.definite:
+        if (coupling := _find_coupling(operator.terms, nd, ranks)) is not None:
+            return operator, coupling
+    if fixed is None or not fixed.ignores_constants:
+        return None
+    whole = replace(operator, terms=(*operator.terms, fixed), fixed=None)
+    coupling = _find_coupling(whole.terms, nd, ranks)
+    return None if coupling is None else (whole, coupling)
+
+
+def _find_coupling(terms: tuple[Term, ...], nd: int, ranks: Ranks) -> Coupling | None:
     """Return the coupling, which may be empty, or None if no weights make the terms definite."""
     indefinite = [t for t, term in enumerate(terms) if not term.definite]
     everything = any(not terms[t].ignores_constants for t in indefinite)

@@ -11,7 +11,7 @@ from dolfinx import fem
 
 from rfem_dolfinx.full_order.blame import blame
 from rfem_dolfinx.full_order.boundary import dirichlet_data
-from rfem_dolfinx.full_order.coupling import find_coupling
+from rfem_dolfinx.full_order.coupling import couple
 from rfem_dolfinx.full_order.exact import FullSolver
 from rfem_dolfinx.full_order.outputs import Outputs, read_outputs
 from rfem_dolfinx.full_order.spaces import (
@@ -96,10 +96,10 @@ def read_model(forms: Forms) -> FullModel:
         halo.update_ghosts(array)
     free, cells = shared > 0, cells_of(coefficient)
     dofs = unrolled_dofs(space)[cells.index]
-    operator = read_operator(forms.a, coefficient, cells, ranks)
-    coupling = find_coupling(operator.terms, dofs.shape[1], ranks)
-    if coupling is None:
+    coupled = couple(read_operator(forms.a, coefficient, cells, ranks), dofs.shape[1], ranks)
+    if coupled is None:
         raise blame(forms.a, coefficient, cells, ranks, "definite")
+    operator, coupling = coupled
     load, load_terms = read_load(forms.L, coefficient, space, cells, ranks)
     every = (*operator.terms, *load_terms)
     admissible = Admissible(

@@ -90,8 +90,6 @@ def read_operator(a: ufl.Form, coefficient: fem.Function, cells: Cells, ranks: R
         _classified(w, matrices, space, ranks) for w, matrices in _merged(packed, ranks).items()
     ]
     fixed = next((term for term in terms if term.weight[0] == "c"), None)
-    if fixed is not None and (fixed.flipped or not fixed.definite):
-        raise blame(a, coefficient, cells, ranks, "definite")
     weighted = tuple(term for term in terms if term is not fixed)
     if not weighted:
         raise UnsupportedFormError(

@@ -4,7 +4,10 @@ import numpy as np
 import pytest
 from catalogue import FORMS
 
-pytestmark = pytest.mark.filterwarnings("ignore::rfem_dolfinx.AccuracyWarning")
+pytestmark = [
+    pytest.mark.filterwarnings("ignore::rfem_dolfinx.AccuracyWarning"),
+    pytest.mark.usefixtures("quick_compiles"),
+]
 DEFINITE = "positive definite tensor"
 # For each form: odd values for a cell that are fine, and values that are not, with the reason.
 VALUES = {
@@ -21,6 +24,8 @@ VALUES = {
         [(1, 1, 1, 0.6, 0.6, 0.6)],
         {(1, 1, 1, -0.6, -0.6, -0.6): DEFINITE},
     ),
+    "blend_of_two_tensors": ([0.0, -0.5, 4.0], {5.0: DEFINITE, -0.9: DEFINITE}),
+    "tensor_with_a_fixed_off_diagonal": ([(0.6, 0.6)], {(0.4, 0.4): DEFINITE}),
     "diffusion_and_absorption": ([(1, 1e-30)], {(0, 1): "positive", (1, 0): "positive"}),
     "lame_parameters_on_rollers": ([(0, 1), (-0.5, 1)], {(-1.5, 1): DEFINITE, (1, 0): "positive"}),
     "young_and_poisson": (

@@ -10,6 +10,8 @@ from dolfinx import fem
 
 import rfem_dolfinx as rfem
 
+pytestmark = pytest.mark.usefixtures("quick_compiles")
+
 CONDITIONS = {
     "scalar": lambda c: [c.held(0, 0.0, 2.0), c.held(0, 1.0, -1.0)],
     "constant": lambda c: [c.held(0, 0.0, c.constant(0.3))],

@@ -10,6 +10,8 @@ from ufl import grad, inner
 
 import rfem_dolfinx as rfem
 
+pytestmark = pytest.mark.usefixtures("quick_compiles")
+
 WEIGHTS = {
     "one": lambda m: 1.0,
     "first": lambda m: m[0],

@@ -9,7 +9,7 @@ from dolfinx import fem, mesh
 
 import rfem_dolfinx as rfem
 
-pytestmark = pytest.mark.ranks
+pytestmark = [pytest.mark.ranks, pytest.mark.usefixtures("quick_compiles")]
 
 
 def coordinates(space):

@@ -12,6 +12,8 @@ from ufl import dot, dx, grad, inner
 import rfem_dolfinx as rfem
 from rfem_dolfinx.full_order.spaces import require_real_build
 
+pytestmark = pytest.mark.usefixtures("quick_compiles")
+
 
 def wind(c):
     return c.function(lambda x: 1 + x[0])

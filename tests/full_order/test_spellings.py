@@ -7,6 +7,8 @@ from cases import Case, mesh_file
 from dolfinx import fem
 from ufl import dot, grad, inner
 
+pytestmark = pytest.mark.usefixtures("quick_compiles")
+
 SPELLINGS = {
     "dot": lambda c: c.p * dot(grad(c.u), grad(c.v)) * ufl.dx,
     "inside": lambda c: inner(c.p * grad(c.u), grad(c.v)) * ufl.dx,

@@ -9,6 +9,8 @@ from dolfinx import fem
 
 import rfem_dolfinx as rfem
 
+pytestmark = pytest.mark.usefixtures("quick_compiles")
+
 
 # The larger mesh goes to SLEPc, and the smaller to LAPACK.
 @pytest.mark.parametrize("n", [6, 16])

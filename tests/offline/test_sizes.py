@@ -6,6 +6,8 @@ from cases import Case
 
 import rfem_dolfinx as rfem
 
+pytestmark = pytest.mark.usefixtures("quick_compiles")
+
 DEFAULTS = [
     {},
     {"basis": rfem.LaplacianBasis()},
