@@ -50,7 +50,7 @@ class Queries:
         answers = self.reduced.answer(block, first)
         self.reduced.expand(answers, rows)
         with limited_blas(self.reduced.ranks):
-            self._refiner.refine(block, answers.systems, rows, float(rtol), first)
+            self._refiner.refine(block, answers, rows, float(rtol), first)
 
     def output(self, first: int, block: np.ndarray, values: np.ndarray, rtol: float | None) -> None:
         """Write the outputs of a block into ``values``."""
@@ -78,9 +78,9 @@ class Queries:
             # The gradient is made of the solution's slopes, so an offset must not loosen rtol.
             share = system.norm(state - system.offset) / (system.norm(state) or 1.0)
             tolerance = max(rtol * min(share, 1.0), min(rtol, 1e-12))
-            self._refiner.refine(field[None], answers.systems, state[None], tolerance)
+            self._refiner.refine(field[None], answers, state[None], tolerance)
             load = self.full.outputs.matrix.T @ weights
-            self._refiner.adjoint(field, answers.systems[0], load, adjoint, float(rtol))
+            self._refiner.adjoint(field, answers, load, adjoint, float(rtol))
         by_weight = system.terms.sensitivity(adjoint, state - system.offset)
         return system.admissible.weights.pull_back(field, by_weight)
 
@@ -128,5 +128,5 @@ class Queries:
 
     def _error(self, block: np.ndarray, answers: Answers, index: int, centred: bool) -> float:
         with limited_blas(self.reduced.ranks):
-            row = self._row(answers, index)
-            return self._refiner.error(block[index], answers.systems[index], row, centred)
+            row, answer = self._row(answers, index), answers.part(slice(index, index + 1))
+            return self._refiner.error(block[index], answer, row, centred)

@@ -140,7 +140,10 @@ def spe10(data, hard):
     domain = mesh.create_rectangle(
         MPI.COMM_SELF, [[0, 0], [1200, 2200]], [60, 220], mesh.CellType.quadrilateral
     )
-    ends = [(value, sides(domain, lambda x, y=y: np.isclose(x[1], y))) for value, y in ((1.0, 0), (0.0, 2200))]
+    ends = [
+        (value, sides(domain, lambda x, y=y: np.isclose(x[1], y)))
+        for value, y in ((1.0, 0), (0.0, 2200))
+    ]
     case = diffusion(domain, [(0.0, sides(domain))] if hard else ends, float(hard))
     i, j = (case.points / [20, 10]).astype(int).T
     return case, np.load(data / "spe10_layers.npz")["kx"][:, j, i].astype(float, order="C")

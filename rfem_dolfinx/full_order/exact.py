@@ -12,6 +12,9 @@ from rfem_dolfinx.online.system import FullSystem
 
 # The most unknowns, by dimension, whose factor is sure to fit in a few gigabytes.
 _DIRECT_LIMIT = {1: 10**9, 2: 4_000_000, 3: 450_000}
+# In three dimensions, past this many unknowns a factorisation is only a last resort: its time grows
+# with their square.
+_QUICK_LIMIT = 120_000
 
 
 class SolverFailedError(ArithmeticError):
@@ -48,11 +51,16 @@ class FullSolver:
         self.matrix.setOption(PETSc.Mat.Option.SPD, True)
         self._solvers: dict[bool, PETSc.KSP] = {}
         self._scale = np.ones(len(number))
-        self._direct = True
+        self._direct, self._values = True, np.empty((0, 1))
 
     @property
-    def can_factorise(self) -> bool:
-        """Whether a direct solver fits."""
+    def factorises(self) -> bool:
+        """Whether a factorisation is the quick way to solve for many loads."""
+        system = self._system
+        return self._factor_fits and (system.dimension < 3 or system.unknowns <= _QUICK_LIMIT)
+
+    @property
+    def _factor_fits(self) -> bool:
         return self._system.unknowns <= _DIRECT_LIMIT[self._system.dimension]
 
     def set(self, values: np.ndarray, direct: bool) -> None:
@@ -67,7 +75,7 @@ class FullSolver:
         below = below * self._scale.take(self._rows) * self._scale.take(self._columns)
         diagonal = np.where(self.held & (total == 0), 1.0, diagonal * self._scale**2)
         self.matrix.setValuesCOO(np.concatenate([below, diagonal, below]), PETSc.InsertMode.INSERT)
-        self._direct = direct
+        self._direct, self._values = direct, values
 
     def solve(self, loads: np.ndarray, rtol: float = 1e-10) -> np.ndarray:
         """Solve for columns of unassembled loads, which are overwritten. Ghosts are updated.
@@ -79,6 +87,15 @@ class FullSolver:
         Raises:
             SolverFailedError: On every rank.
         """
+        if not self._direct and self._factor_fits:
+            try:
+                loads[:] = self._solve(loads.copy(), rtol)
+                return loads
+            except SolverFailedError:
+                self.set(self._values, direct=True)
+        return self._solve(loads, rtol)
+
+    def _solve(self, loads: np.ndarray, rtol: float) -> np.ndarray:
         system, solver = self._system, self._solver()
         owned, scale = system.owned, (self._scale * ~self.held)[: system.owned, None]
         right = np.asfortranarray(system.assembled(loads)[:owned] * scale)
@@ -125,7 +142,7 @@ class FullSolver:
         suits_multigrid = system.dimension == 3 and system.block == 1 and system.unknowns > 20_000
         direct = not (suits_multigrid and system.contrast(weights) < 1e6)
         error = np.inf
-        for choice in dict.fromkeys([direct and self.can_factorise, self.can_factorise]):
+        for choice in dict.fromkeys([direct and self.factorises, self._factor_fits]):
             self.set(values, choice)
             state = np.where(system.free, 0.0, guess - offset)[:, None]
             try:
@@ -133,7 +150,8 @@ class FullSolver:
             except SolverFailedError:
                 continue
             np.copyto(guess, state[:, 0] + offset, where=system.free)
-            if error <= rtol:
+            # Past the quick limit, a factorisation is not worth the last digits.
+            if error <= (rtol if self.factorises else max(rtol, 1e-10)) or self._direct:
                 break
         return error
 

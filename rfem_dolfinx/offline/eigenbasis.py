@@ -64,7 +64,7 @@ def laplacian_basis(model: FullModel, size: int) -> np.ndarray:
         for term in (*operator.terms, operator.fixed)
         if term is not None and term.definite
     )
-    model.solver.set(np.asarray(values), model.solver.can_factorise)
+    model.solver.set(np.asarray(values), model.solver.factorises)
     return lowest_modes(model, np.ones(len(system.free)), size, 1e-8)
 
 

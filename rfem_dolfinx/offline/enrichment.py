@@ -8,6 +8,7 @@ from rfem_dolfinx.offline.eigenbasis import lowest_modes
 from rfem_dolfinx.offline.orthogonal import leading_modes, orthonormalise, remove_span
 from rfem_dolfinx.offline.perturbations import sensitivity_loads
 from rfem_dolfinx.offline.reference import Reference
+from rfem_dolfinx.offline.rough import solve_roughly
 from rfem_dolfinx.offline.sizes import Sizes
 
 
@@ -43,7 +44,7 @@ def enriched_basis(
     lowest = lowest_modes(model, system.mass, count, 1e-1) if count else adjoints[:, :0]
     leading = np.column_stack([reference.response, adjoints, lowest])
     basis = orthonormalise(leading, energy, ranks, sizes.basis)
-    snapshots = _sensitivities(reference, 3 * sizes.basis, generator)
+    snapshots = _sensitivities(reference, basis, 3 * sizes.basis, generator)
     if trained is not None:
         # Training solutions come first. Sensitivities fill in where there are too few of them.
         size, own = (ranks.sum(system.mass @ (x * x)).sum() for x in (trained, snapshots))
@@ -71,14 +72,16 @@ def _with_energy(reference: Reference, total: float, columns: np.ndarray) -> np.
     return columns * np.sqrt(total / energy) if energy > 0 else columns[:, :0]
 
 
-def _sensitivities(reference: Reference, count: int, generator: np.random.Generator) -> np.ndarray:
+def _sensitivities(
+    reference: Reference, basis: np.ndarray, count: int, generator: np.random.Generator
+) -> np.ndarray:
     """Return the solution's first-order change under ``count`` smooth random fields."""
     system, states = reference.model.system, np.column_stack([reference.lift, reference.response])
     mix, sizes = np.ones((2, count)), np.array([system.norm(state) for state in states.T])
     if sizes.all():
         # Fields of another magnitude shift the balance between the boundary data and the load.
         mix[:, 0::8], mix[:, 1::8] = (0.3 * sizes.max() * np.diag(1 / sizes)).T[:, :, None]
-    return reference.solve(sensitivity_loads(reference, states, mix, generator))
+    return solve_roughly(reference, sensitivity_loads(reference, states, mix, generator), basis)
 
 
 def _adjoints(reference: Reference, count: int, generator: np.random.Generator) -> np.ndarray:

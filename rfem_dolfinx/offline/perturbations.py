@@ -1,6 +1,5 @@
 """Smooth random changes to the reference field, and the loads that they put on its solution."""
 
-
 import numpy as np
 
 from rfem_dolfinx.offline.reference import Reference
@@ -38,7 +37,9 @@ def sensitivity_loads(
     kinds = int(system.ranks.max(material.max(initial=0))) + 1
     amplitudes = np.concatenate([amplitudes, np.full(kinds, 0.7 if kinds > 1 else 0.3)])
 
-    is_rough = (np.arange(len(amplitudes)) >= _SMOOTH[1]) & (np.arange(len(amplitudes)) < len(phases))
+    is_rough = (np.arange(len(amplitudes)) >= _SMOOTH[1]) & (
+        np.arange(len(amplitudes)) < len(phases)
+    )
     spread = amplitudes[:, None] * (is_rough[:, None] == (np.arange(count) % 6 == 5))
 
     def draw() -> np.ndarray:

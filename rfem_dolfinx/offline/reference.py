@@ -57,7 +57,7 @@ def solve_reference(model: FullModel, field: np.ndarray) -> Reference:
     weights = np.where(system.admissible.support, system.admissible.weights.of(field), 0.0)
     values = system.values(weights)
     verify.check_rigid_motions(model, values)
-    solver.set(values, solver.can_factorise)
+    solver.set(values, solver.factorises)
     verify.check_definite(model, values)
     verify.check_balance(model, weights)
     state = np.column_stack([system.boundary - system.offset, np.zeros(len(system.free))])

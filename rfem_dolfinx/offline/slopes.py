@@ -49,7 +49,9 @@ def fit_slopes(strata: Strata, points: np.ndarray, material: np.ndarray, ranks: 
     steps = centres[stencil] - centres[:, None]
     squares = (steps**2).sum(axis=2, keepdims=True)
     reach = np.sqrt(squares.max(axis=1, keepdims=True) + 1e-300)
-    trust = np.divide(reach**2, squares, out=np.zeros_like(squares), where=squares > 1e-8 * reach**2)
+    trust = np.divide(
+        reach**2, squares, out=np.zeros_like(squares), where=squares > 1e-8 * reach**2
+    )
     # Near neighbours count most. A direction in which they hardly spread gets no slope.
     fit = np.linalg.pinv(steps / reach * trust, rcond=0.05) * (trust / reach).transpose(0, 2, 1)
     fit[:, :, 0] = -fit.sum(axis=2)

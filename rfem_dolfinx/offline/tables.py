@@ -75,7 +75,9 @@ def region_tables(
                 if owner < count:
                     totals[owner] += part
             if sloped:
-                for other, part in zip(slopes.stencil[region], slopes.fit[region].T @ parts[len(owners) :]):
+                for other, part in zip(
+                    slopes.stencil[region], slopes.fit[region].T @ parts[len(owners) :]
+                ):
                     add(term, other, SLOPED, part)
     fixed += ranks.sum(extra)
     present = np.array([strata.total > 0 for strata in means.strata[:count]], dtype=float)

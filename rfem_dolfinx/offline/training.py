@@ -11,7 +11,7 @@ from rfem_dolfinx.online.reduced import ReducedSolver
 from rfem_dolfinx.online.refine import Refiner
 
 _EXAMPLES = 32
-_SOFTENINGS = (0.0, 0.25, 0.5, 0.75, 1.0, 1.25, 1.5, 2.0, 2.5, 3.0)
+_SOFTENINGS = (0.0, 0.25, 0.5, 0.75, 1.0, 1.25, 1.5, 2.0, 2.5, 3.0, 4.0, 5.0, 6.0)
 
 
 @dataclass(frozen=True)

@@ -31,16 +31,16 @@ def unpack(packed: np.ndarray, size: int) -> np.ndarray:
 
 
 def factorise(systems: np.ndarray, size: int) -> np.ndarray:
-    """Factorise one system or eight. A lane that is not positive definite ends in NaN."""
+    """Factorise one system to a lane. A lane that is not positive definite ends in NaN."""
     factor = np.empty((size * (size + 1) // 2, len(systems)))
-    _factorise(systems, size, factor, ONE if len(systems) == 1 else EIGHT)
+    _factorise(systems, size, factor, (0,) * len(systems))
     return factor
 
 
 def substitute(factor: np.ndarray, right: np.ndarray) -> np.ndarray:
     """Solve with a factor, for right-hand sides of shape ``(size, lanes)``."""
     solution = np.array(right, dtype=np.float64, order="C")
-    _substitute(factor, solution, ONE if factor.shape[1] == 1 else EIGHT)
+    _substitute(factor, solution, (0,) * factor.shape[1])
     return solution
 
 

@@ -7,6 +7,9 @@ from rfem_dolfinx.online.cells import CellTerms
 from rfem_dolfinx.online.fields import read_only
 from rfem_dolfinx.online.lanes import EIGHT, kernel, load, minimum, single, splat, store
 
+# A lone soft cell counts as this much stiffer than it is, in case it is part of a wall after all.
+_LONE = 30
+
 
 class ContrastGauge:
     """Compares cells by the traces of their matrices, their sizes aside."""
@@ -31,7 +34,12 @@ class ContrastGauge:
         self._run = 3 if dimension == 3 and dofs.shape[1] in (4, 10, 12, 20, 30, 60) else 1
 
     def measure(self, weights: list[np.ndarray], row: int) -> np.ndarray:
-        """Return this rank's greatest stiffness, negated least one, and greatest jump."""
+        """Measure this rank's part of a field, such that the greatest over the ranks is wanted.
+
+        Returns:
+            The greatest stiffness, the negated least one, the same without lone soft cells, and the
+            greatest jump between neighbours.
+        """
         admissible, cells = self._admissible, len(self._apart)
         stiffness = np.empty(cells) if self._fixed is None else self._fixed.copy()
         for term, traces in enumerate(self._traces):
@@ -46,9 +54,10 @@ class ContrastGauge:
             softness = stiffness * np.where(admissible.support[admissible.coupled[0]], even, 1)
         high, low = stiffness.max(initial=0.0), softness.min(initial=np.inf)
         if cells < 32:
-            return np.array([high, -low, high / max(low, 1e-30 * high, 1e-300)])
-        lone, wall = _drops(stiffness, softness, 1 / high, self._apart, self._run)
-        return np.array([high, -low, 1 / max(min(wall, 30 * lone), 1e-30)])
+            return np.array([high, -low, -low, high / max(low, 1e-30 * high, 1e-300)])
+        lone, wall, floor = _drops(stiffness, softness, 1 / high, self._apart, self._run)
+        jump = 1 / max(min(wall, _LONE * lone), 1e-30)
+        return np.array([high, -low, -min(floor * high, _LONE * low), jump])
 
 
 @kernel
@@ -73,12 +82,13 @@ def _add_stiffness(weights: np.ndarray, traces: np.ndarray, out: np.ndarray, kee
 @kernel
 def _drops(
     stiffness: np.ndarray, softness: np.ndarray, scale: float, apart: np.ndarray, run: int
-) -> tuple[float, float]:
+) -> tuple[float, float, float]:
     """Return the least ratio to a neighbour of one cell, and of the stiffest in a run of cells.
 
-    The neighbours are those next to each other in the list, which is a large sample of them all.
+    The third result is the least stiffness of a run, over the greatest of all. The neighbours are
+    those next to each other in the list, which is a large sample of them all.
     """
-    lone = wall = splat(np.float32(1.0), EIGHT)
+    lone = wall = floor = splat(np.float32(1.0), EIGHT)
     for cell in range(2, len(apart) - 10, 8):
         gap = load(apart, cell + 1, EIGHT)
         for side in (-1, 1):  # From the earlier cell to the later one, and back.
@@ -89,7 +99,9 @@ def _drops(
             for step in range(1, run):
                 least = minimum(least, load(softness, soft + side * step, EIGHT) * -scale)
             wall = minimum(gap - inverse * least, wall)
-    both = np.empty((2, 8))
-    store(both, 0, lone)
-    store(both, 8, wall)
-    return both[0].min(), both[1].min()
+            floor = minimum(floor, 0.0 - least)
+    ends = np.empty((3, 8))
+    store(ends, 0, lone)
+    store(ends, 8, wall)
+    store(ends, 16, floor)
+    return ends[0].min(), ends[1].min(), ends[2].min()

@@ -1,4 +1,4 @@
-"""Conjugate gradients on one field or eight, with the basis as a coarse space."""
+"""Conjugate gradients on several fields at once, with the basis as a coarse space."""
 
 from dataclasses import dataclass
 
@@ -23,21 +23,19 @@ class Goal:
         of_solution: The allowed share of the solution's L2 norm.
         of_correction: The allowed share of the norm of the change to the first guess.
         absolute: The allowed error.
-        caution: For each lane, by how much to undercut those, for errors that the steps hide.
         budget: The most iterations worth taking.
     """
 
     of_solution: float
     of_correction: float
     absolute: float
-    caution: np.ndarray
     budget: int
 
 
 class Krylov:
     """The work arrays of the iteration. Each has a row for each dof and a column for each lane.
 
-    The iteration is bound by memory, so float32 halves its time. The first residual and the
+    Float32 fits twice the fields in a register, and so halves the time. The first residual and the
     solution are always in float64, so that rounding spoils only a share of the correction.
 
     Attributes:
@@ -46,7 +44,7 @@ class Krylov:
     """
 
     def __init__(self, system: FullSystem, basis: np.ndarray, lanes: int, dtype: type) -> None:
-        """Allocate for 1 or 8 lanes. ``basis`` is float32, and may have no columns."""
+        """Allocate. ``basis`` is float32, and may have no columns."""
         self._system, self._basis, self._width = system, basis, (0,) * lanes
         size, self._rounding = len(system.free), float(np.finfo(dtype).epsneg)
         self._values = aligned(system.stencil.length, lanes, dtype)
@@ -64,6 +62,7 @@ class Krylov:
         guesses: np.ndarray,
         offset: np.ndarray,
         systems: np.ndarray | None,
+        caution: np.ndarray,
         goal: Goal,
     ) -> tuple[np.ndarray, np.ndarray]:
         """Iterate on ``A (u - offset) = load``.
@@ -74,6 +73,7 @@ class Krylov:
             guesses: The first guesses, a row for each lane.
             offset: The constant that is taken out of the solutions.
             systems: The sketched systems, if there is a basis.
+            caution: By how much each lane must undercut the goal, for errors that its steps hide.
             goal: When to stop.
 
         Returns:
@@ -105,7 +105,7 @@ class Krylov:
             noise += self._rounding * _ratio(diagonal, curvature) * moved
             corrected = np.hypot(corrected, moved)
             error, rate = remaining_error(moves[:count], energies[:count])
-            error *= goal.caution
+            error *= caution
             allowed = np.maximum(goal.of_solution * solved, goal.of_correction * corrected)
             allowed = np.maximum(allowed, goal.absolute)
             lost |= ~np.isfinite(error + size + solved) | ((curvature <= 0) & (size > 0))

@@ -8,8 +8,8 @@ from rfem_dolfinx.errors import ConvergenceError
 from rfem_dolfinx.online import cholesky
 from rfem_dolfinx.online.admissible import Admissible
 from rfem_dolfinx.online.ranks import Ranks
-from rfem_dolfinx.online.region_means import TRAITS, RegionMeans
-from rfem_dolfinx.online.region_tables import FLAT, RegionTables
+from rfem_dolfinx.online.region_means import ROUGHNESS, TRAITS, RegionMeans
+from rfem_dolfinx.online.region_tables import FLAT, SLOPED, RegionTables
 from rfem_dolfinx.online.sketches import Projection, RowSampler
 from rfem_dolfinx.online.subspace import Subspace
 from rfem_dolfinx.online.threads import in_parts, limited_blas
@@ -34,6 +34,24 @@ class Answers:
     means: np.ndarray
     kinds: np.ndarray
     traits: np.ndarray
+
+    def part(self, rows: slice) -> "Answers":
+        """Return the answers to some of the fields."""
+        return Answers(
+            self.coordinates[rows],
+            self.systems[rows],
+            self.sums[:, rows],
+            self.means[rows],
+            self.kinds[rows],
+            self.traits[:, rows],
+        )
+
+    @property
+    def gentle(self) -> np.ndarray:
+        """Whether each field varies little within a region, and from one to the next."""
+        return np.asarray(
+            (self.kinds == SLOPED) & (self.traits[:, :, ROUGHNESS] < 0.45).all(axis=0)
+        )
 
 
 def samples_advice(size: int) -> str:

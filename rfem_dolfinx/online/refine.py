@@ -1,12 +1,13 @@
 """Accurate solutions: conjugate gradients where they are quick and safe, else a full solve."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from rfem_dolfinx.errors import ConvergenceError
 from rfem_dolfinx.online.krylov import Goal, Krylov
+from rfem_dolfinx.online.reduced import Answers
 from rfem_dolfinx.online.stopping import caution
 from rfem_dolfinx.online.sweeps import from_lanes
 from rfem_dolfinx.online.system import FullSystem
@@ -18,7 +19,7 @@ FullSolve = Callable[[np.ndarray, np.ndarray, np.ndarray, np.ndarray, float], fl
 
 @dataclass(frozen=True)
 class _Group:
-    """Up to eight systems ``A (u - offset) = load``. Each array has a row for each of them."""
+    """Up to sixteen systems ``A (u - offset) = load``. Each array has a row for each of them."""
 
     weights: list[np.ndarray]
     loads: np.ndarray
@@ -26,7 +27,7 @@ class _Group:
     offset: np.ndarray
     systems: np.ndarray | None
     contrast: np.ndarray
-    jump: np.ndarray
+    caution: np.ndarray
 
 
 class Refiner:
@@ -36,7 +37,7 @@ class Refiner:
         """Keep the parts. Work arrays are made when first needed."""
         self._system, self._full_solve = system, full_solve
         self._basis = basis.astype(np.float32, copy=False)
-        self._krylov: dict[tuple[int, type], Krylov] = {}
+        self._krylov: dict[int, Krylov] = {}
         # The iterations on eight lanes that cost as much as eight full solves. A model, not a
         # timing, so that results repeat.
         size = system.unknowns
@@ -45,7 +46,7 @@ class Refiner:
     def refine(
         self,
         fields: np.ndarray,
-        systems: np.ndarray | None,
+        answers: Answers | None,
         rows: np.ndarray,
         rtol: float,
         first: int = 0,
@@ -55,23 +56,20 @@ class Refiner:
 
         Args:
             fields: The block.
-            systems: Its sketched systems, unless there is no basis yet.
+            answers: Its sketched answers, unless there is no basis yet.
             rows: The first guesses, with their Dirichlet values.
             rtol: The tolerance.
             first: The index of the block's first field, for messages.
             strict: Whether a tolerance that rounding puts out of reach is an error.
         """
         too_hard = np.inf
-        for start in range(0, len(fields), 8):
-            part = slice(start, start + 8)
-            group = self._group(
-                fields[part], None if systems is None else systems[part], rows[part]
-            )
+        for start in range(0, len(fields), 16):
+            part = slice(start, start + 16)
+            group = self._group(fields[part], answers and answers.part(part), rows[part])
             tried = group.contrast < too_hard
             left = ~self._iterate(group, tried, rtol)
-            if 2 * np.count_nonzero(left & tried) > len(
-                left
-            ):  # Such fields are best solved in full.
+            if 2 * np.count_nonzero(left & tried) > len(left):
+                # Fields like these are quicker to solve in full.
                 too_hard = 0.3 * float(np.median(group.contrast[left & tried]))
             for row in np.flatnonzero(left).tolist():
                 self._finish(group, row, rtol, f"field {first + start + row}", strict)
@@ -79,40 +77,42 @@ class Refiner:
     def adjoint(
         self,
         field: np.ndarray,
-        system: np.ndarray,
+        answers: Answers,
         load: np.ndarray,
         guess: np.ndarray,
         rtol: float,
     ) -> None:
         """Solve, in place, for another load and zero Dirichlet data."""
-        weights = self._system.admissible.weights(field[None])
-        contrasts = self._system.contrasts(weights)
-        group = _Group(
-            weights, load[None], guess[None], np.zeros_like(guess), system[None], *contrasts
-        )
+        group = self._group(field[None], answers, guess[None])
+        group = replace(group, loads=load[None], offset=np.zeros_like(guess))
         if not self._iterate(group, np.ones(1, dtype=bool), rtol)[0]:
             self._finish(group, 0, rtol, "the adjoint of field 0", True)
 
-    def error(self, field: np.ndarray, system: np.ndarray, row: np.ndarray, centred: bool) -> float:
+    def error(self, field: np.ndarray, answers: Answers, row: np.ndarray, centred: bool) -> float:
         """Estimate a row's L2 error, relative to the solution's norm or to its variation."""
-        full, group = self._system, self._group(field[None], system[None], row[None].copy())
+        full, group = self._system, self._group(field[None], answers, row[None].copy())
         # Below this, an error is rounding, and a solution has no variation to speak of.
         sizes = np.sqrt(full.ranks.sum(np.square([row - full.offset, row]) @ full.mass))
         noise, only = float(sizes @ [1e-9, 1e-15]), np.zeros(1, dtype=int)
-        goal = Goal(0.0, 0.6, noise, caution(group.contrast, group.jump), 4 * self._budget)
-        if group.contrast[0] > 1e10 or not self._run(group, only, goal, np.float64)[0]:
+        goal = Goal(0.0, 0.6, noise, 4 * self._budget)
+        if group.contrast[0] > 1e10 or not self._run(group, only, goal, np.float64)[0][0]:
             if not self._solve_in_full(group, 0, 1e-4) < 0.1:
                 return 1.0
         better = group.guesses[0]
         size = full.variation(better) if centred else full.norm(better)
         return full.norm(better - row) / max(size, 1e3 * noise, 1e-300)
 
-    def _group(self, fields: np.ndarray, systems: np.ndarray | None, rows: np.ndarray) -> _Group:
+    def _group(self, fields: np.ndarray, answers: Answers | None, rows: np.ndarray) -> _Group:
         full = self._system
         weights, loads = full.admissible.weights(fields), full.load[None]
         if full.terms.loads:
             loads = np.array([full.right_side(self._one(weights, row)) for row in range(len(rows))])
-        return _Group(weights, loads, rows, full.offset, systems, *full.contrasts(weights))
+        contrast, coherent, jump = full.contrasts(weights)
+        gentle = np.zeros(len(rows), dtype=bool) if answers is None else answers.gentle
+        systems = None if answers is None else answers.systems
+        return _Group(
+            weights, loads, rows, full.offset, systems, contrast, caution(coherent, jump, gentle)
+        )
 
     def _one(self, weights: list[np.ndarray], row: int) -> np.ndarray:
         cells = len(self._system.volumes)
@@ -122,24 +122,37 @@ class Refiner:
         """Try conjugate gradients on the rows wanted, and tell which have reached ``rtol``."""
         full, contrast = self._system, group.contrast
         # Rounding limits the accuracy, by about the condition number.
-        condition = contrast * full.unknowns ** (2 / full.dimension)
+        spread = full.unknowns ** (2 / full.dimension)
         # In fewer than three dimensions a factorisation is cheap, and beats a cautious iteration.
         wanted = wanted & (contrast < (1e9 if full.dimension == 3 else 1e5))
-        wanted &= rtol > np.maximum(1e-12, 1e-17 * condition)
+        wanted &= rtol > np.maximum(1e-12, 1e-17 * contrast * spread)
         rows, reached = np.flatnonzero(wanted), np.zeros_like(wanted)
-        for part in [rows] if len(rows) > 2 else rows[:, None]:
-            lanes = part if len(part) == 1 else np.pad(part, (0, 8 - len(part)), mode="edge")
-            budget = self._budget if len(part) > 1 else self._budget // 2
-            goal = Goal(rtol, 0.0, 0.0, caution(contrast, group.jump)[lanes], budget)
-            rough = len(part) > 1 and rtol >= 1e-5 and condition[part].max() < 1e9
-            reached[lanes] = self._run(group, lanes, goal, np.float32 if rough else np.float64)
+        # In float32 a stiff island leaks, and the iteration might never see its level.
+        rough = rows[(group.caution[rows] * spread < 2e5) & (rtol >= 1e-5)]
+        if len(rough) > 8:
+            reached[rough], retry = self._run(group, rough, self._goal(rtol, rough), np.float32)
+            rows = np.setdiff1d(rows, rough[~retry])
+        while len(rows):
+            part, rows = np.split(rows, [8 if len(rows) > 2 else 1])
+            reached[part] = self._run(group, part, self._goal(rtol, part), np.float64)[0]
         return reached
 
-    def _run(self, group: _Group, rows: np.ndarray, goal: Goal, dtype: type) -> np.ndarray:
-        """Iterate on one row or eight, improve their guesses, and tell which meet the goal."""
-        if (len(rows), dtype) not in self._krylov:
-            self._krylov[len(rows), dtype] = Krylov(self._system, self._basis, len(rows), dtype)
-        krylov = self._krylov[len(rows), dtype]
+    def _goal(self, rtol: float, rows: np.ndarray) -> Goal:
+        return Goal(rtol, 0.0, 0.0, self._budget if len(rows) > 1 else self._budget // 2)
+
+    def _run(
+        self, group: _Group, rows: np.ndarray, goal: Goal, dtype: type
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Iterate on some rows, and improve their guesses.
+
+        Returns:
+            Which of them meet the goal, and which others might in a higher precision.
+        """
+        count = len(rows)
+        lanes = 1 if count == 1 else 64 // np.dtype(dtype).itemsize
+        if lanes not in self._krylov:
+            self._krylov[lanes] = Krylov(self._system, self._basis, lanes, dtype)
+        krylov, rows = self._krylov[lanes], np.pad(rows, (0, lanes - count), mode="edge")
         chosen = slice(None) if np.array_equal(rows, np.arange(len(group.guesses))) else rows
         with np.errstate(all="ignore"):
             converged, clean = krylov.run(
@@ -148,16 +161,14 @@ class Refiner:
                 group.guesses[chosen],
                 group.offset,
                 None if group.systems is None else group.systems[chosen],
+                group.caution[chosen],
                 goal,
             )
         targets = np.where(converged, rows, -1)
         from_lanes(krylov.solution, group.offset, self._system.free, targets, group.guesses)
-        # Float32 can fail by its rounding, or by its range, which shows at once.
-        if dtype is np.float32 and (
-            (converged & ~clean).any() or (krylov.iterations < 3 and not clean.all())
-        ):
-            return self._run(group, rows, goal, np.float64)
-        return clean
+        # A field beyond the range of float32 fails at once.
+        retry = ~clean & (converged | (krylov.iterations < 3))
+        return clean[:count], retry[:count]
 
     def _solve_in_full(self, group: _Group, row: int, rtol: float) -> float:
         load, weights = group.loads[row % len(group.loads)], self._one(group.weights, row)

@@ -7,7 +7,7 @@ import numpy as np
 from rfem_dolfinx.online.lanes import kernel
 from rfem_dolfinx.online.region_sums import Strata
 
-TRAITS = 7
+TRAITS, ROUGHNESS = 7, 5
 
 
 @dataclass(frozen=True)
@@ -108,5 +108,5 @@ def _traits(
         out[row, 2] = np.sqrt(max(second / count - mean * mean, 0.0))
         out[row, 3] = high - mean
         out[row, 4] = mean - low
-        out[row, 5] = np.sqrt(-rough)
+        out[row, ROUGHNESS] = np.sqrt(-rough)
         out[row, 6] = out[row, 0] - least[row]

@@ -1,11 +1,10 @@
-"""The stored map from cell weights to matrix entries, for one field or eight at a time."""
+"""The stored map from cell weights to matrix entries, for several fields at a time."""
 
 import numpy as np
 
 from rfem_dolfinx.online.cells import CellTerms
 from rfem_dolfinx.online.fields import read_only
 from rfem_dolfinx.online.lanes import (
-    EIGHT,
     ONE,
     Width,
     double,
@@ -54,7 +53,7 @@ class Stencil:
     def assemble(self, weights: list[np.ndarray], values: np.ndarray) -> None:
         """Fill in the values for the weights of as many fields as there are columns."""
         values[:] = 0.0 if self._fixed is None else self._fixed
-        width = ONE if values.shape[1] == 1 else EIGHT
+        width = (0,) * values.shape[1]
         for matrices, block in zip(self._terms.matrices, weights, strict=False):
             _add_cells(self.slots, matrices, read_only(block), values, width)
 
@@ -64,20 +63,22 @@ class Stencil:
 
     def multiply_both(self, values: np.ndarray, x: np.ndarray, out: np.ndarray) -> np.ndarray:
         """Do as `multiply`, and also return the diagonal's part of ``x @ A @ x``."""
-        width = ONE if values.shape[1] == 1 else EIGHT
+        width = (0,) * values.shape[1]
         return np.asarray(_multiply(self.starts, self.columns, values, x, out, width))
 
     def multiply_by_cells(self, weights: list[np.ndarray], x: np.ndarray, out: np.ndarray) -> None:
-        """Set ``out`` to the product for eight fields in float64, without their values."""
+        """Set ``out`` to the product in float64, without their values."""
         out[:] = 0.0
         if self._fixed is not None:
-            for lane in range(8):
+            for lane in range(x.shape[1]):
                 part = np.empty((len(x), 1))
                 self.multiply(self._fixed, x[:, lane : lane + 1].copy(), part)
                 out[:, lane : lane + 1] = part
         corners = (0,) * min(self._terms.dofs.shape[1], 64)
         for matrices, block in zip(self._terms.matrices, weights, strict=False):
-            _add_products(self._terms.dofs, matrices, read_only(block), x, out, corners)
+            _add_products(
+                self._terms.dofs, matrices, read_only(block), x, out, corners, (0,) * x.shape[1]
+            )
 
     def rows(self) -> np.ndarray:
         """Return the row of each entry below the diagonal."""
@@ -171,19 +172,21 @@ def _add_products(
     x: np.ndarray,
     out: np.ndarray,
     corners: Width,
+    width: Width,
 ) -> None:
     # For all but the largest elements the number of dofs is a constant, so the loops unroll.
+    lanes = len(width)
     nd = len(corners) if len(corners) < 64 else dofs.shape[1]
     for cell in range(len(dofs)):
-        weight, size = double(gather(weights, cell, weights.shape[1], EIGHT)), 0.0
+        weight, size = double(gather(weights, cell, weights.shape[1], width)), 0.0
         for i in range(nd):
             size += abs(matrices[cell, i * (i + 3) // 2])
         if size == 0.0 and not matrices[cell].any():  # Here the weight may be anything.
             continue
         for i in range(nd):
-            total = splat(0.0, EIGHT)
+            total = splat(0.0, width)
             for j in range(nd):
                 entry = matrices[cell, max(i, j) * (max(i, j) + 1) // 2 + min(i, j)]
-                total += load(x, 8 * np.intp(dofs[cell, j]), EIGHT) * entry
-            at = 8 * np.intp(dofs[cell, i])
-            store(out, at, load(out, at, EIGHT) + weight * total)
+                total += load(x, lanes * np.intp(dofs[cell, j]), width) * entry
+            at = lanes * np.intp(dofs[cell, i])
+            store(out, at, load(out, at, width) + weight * total)

@@ -35,13 +35,13 @@ def remaining_error(moves: np.ndarray, energies: np.ndarray) -> tuple[np.ndarray
     return error, rates
 
 
-def caution(contrast: np.ndarray, jump: np.ndarray) -> np.ndarray:
+def caution(contrast: np.ndarray, jump: np.ndarray, gentle: np.ndarray) -> np.ndarray:
     """Return how far below its tolerance to drive the error that the steps show.
 
     A stiff island, or a part behind a soft wall, can sit at the wrong level while adding next to
-    nothing to the residual. It shows once the rest has fallen by about the root of the jump at its
-    edge. A contrast that builds up gradually counts for less, since the basis can follow it. The
-    constants cover the worst islands and walls of the tests.
+    nothing to the residual. It shows once the rest has fallen by some root of the contrast. Where
+    the field is ``gentle`` on the scale of the regions, the basis follows it, and the contrast
+    counts for less. The constants cover the worst islands and walls of the tests.
     """
-    sharp = np.maximum(jump, contrast / 100)
-    return np.asarray(np.clip(sharp / 12, 1.5, 4 * np.sqrt(sharp)))
+    wanted = np.maximum(jump / 12, contrast / np.where(gentle, 600, 30))
+    return np.asarray(np.clip(wanted, 1.5, 20 * np.sqrt(contrast)))

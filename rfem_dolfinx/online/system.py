@@ -113,13 +113,13 @@ class FullSystem:
 
     def contrast(self, weights: np.ndarray) -> float:
         """Return the overall contrast of one field's weights, of shape ``(terms, cells)``."""
-        return float(self.contrasts([row[None] for row in weights])[0][0])
+        return float(self.contrasts([row[None] for row in weights])[0, 0])
 
-    def contrasts(self, weights: list[np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
-        """Return each field's ratio of its stiffest cell to its softest, and its greatest jump."""
+    def contrasts(self, weights: list[np.ndarray]) -> np.ndarray:
+        """Return each field's contrast, the same without lone soft cells, and its greatest jump."""
         mine = [self._gauge.measure(weights, row) for row in range(len(weights[0]))]
-        high, low, jump = self.ranks.max(np.array(mine)).T
-        return high / np.maximum(-low, 1e-30 * high), jump
+        high, *lows, jump = self.ranks.max(np.array(mine)).T
+        return np.array([*(high / np.maximum(-low, 1e-30 * high) for low in lows), jump])
 
     @cached_property
     def _gauge(self) -> ContrastGauge:

@@ -34,7 +34,10 @@ def test_region_sums(seed, fields, cells, regions, dtype):
 
 def test_a_region_of_a_million_cells_keeps_its_digits():
     ones = np.ones(10**6, dtype=np.float32)
-    sums, strata = np.empty((8, 2, 1)), Strata(None, np.zeros(10**6, np.int32), ones, ones, 1.0, ones)
+    sums, strata = (
+        np.empty((8, 2, 1)),
+        Strata(None, np.zeros(10**6, np.int32), ones, ones, 1.0, ones),
+    )
     strata.add_up(np.full((8, 10**6), 0.1), sums, np.empty(8))
     np.testing.assert_allclose(sums[:, 0], 1e5, rtol=1e-6)
 
@@ -67,7 +70,9 @@ def test_cholesky_solves_and_marks_an_indefinite_system(seed, count, size):
     out = np.empty((count, size))
     cholesky.solve_systems(np.array(list(map(cholesky.pack, grams, right))), out)
     assert np.isnan(out[0]).all()
-    np.testing.assert_allclose(out[1:], np.linalg.solve(grams, right[..., None])[1:, :, 0], atol=1e-9)
+    np.testing.assert_allclose(
+        out[1:], np.linalg.solve(grams, right[..., None])[1:, :, 0], atol=1e-9
+    )
 
 
 @quick
@@ -83,7 +88,10 @@ def test_the_stored_map_gives_the_sum_of_the_cell_matrices(seed, cells, nd):
     energy = stencil.multiply(values, x, by_values)
     stencil.multiply_by_cells([weights], x, by_cells)
 
-    dense, blocks = np.zeros((8, size, size)), cholesky.unpack(weights[..., None] * packed + fixed, nd)
+    dense, blocks = (
+        np.zeros((8, size, size)),
+        cholesky.unpack(weights[..., None] * packed + fixed, nd),
+    )
     np.add.at(dense, (slice(None), dofs[:, :, None], dofs[:, None, :]), blocks)
     expected = np.einsum("lij,jl->il", dense, x)
     np.testing.assert_allclose([by_values, by_cells], [expected] * 2, atol=1e-12)
