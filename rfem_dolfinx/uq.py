@@ -18,7 +18,7 @@ from rfem_dolfinx.problem import SketchedProblem
 from rfem_dolfinx.progress import progress_bar
 
 # The tolerance of the accurate solves, relative to the solution's variation.
-_RTOL = 1e-6
+_RTOL = 1e-5
 _TIGHTEST_RTOL = 1e-10
 # A block has at most this many fields, and about this many values on a rank.
 _BLOCK_FIELDS = 64

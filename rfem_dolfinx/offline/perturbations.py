@@ -89,7 +89,7 @@ def _waves(reference: Reference, generator: np.random.Generator) -> tuple[np.nda
     vectors = np.hstack(waves)
     phases = generator.uniform(0, 2 * np.pi, vectors.shape[1])
     arrays = (points - low) / longest, vectors, phases, np.concatenate(amplitudes)
-    return tuple(array.astype(np.float32) for array in arrays)
+    return tuple(np.asarray(array, dtype=np.float32) for array in arrays)
 
 
 @kernel

@@ -1,4 +1,4 @@
-"""The slope of the field in each region, as a linear function of the neighbouring regions' means."""
+"""The slope of the field in each region, as a linear function of its neighbours' means."""
 
 from dataclasses import dataclass
 

@@ -29,9 +29,9 @@ class ContrastGauge:
         self._traces = [matrices[:, diagonal].sum(axis=1) * scale for matrices in terms.matrices]
         self._fixed = None if fixed is None else fixed[:, diagonal].sum(axis=1) * scale
         self._apart = _apart(dofs)
-        # A wall of tetrahedra is sure to hold three that are listed in a row. Lone soft cells,
+        # A wall of tetrahedra is sure to hold four that are listed in a row. Lone soft cells,
         # which noise is full of, are harmless. A wall of other cells may be crossed one at a time.
-        self._run = 3 if dimension == 3 and dofs.shape[1] in (4, 10, 12, 20, 30, 60) else 1
+        self._run = 4 if dimension == 3 and dofs.shape[1] in (4, 10, 12, 20, 30, 60) else 1
 
     def measure(self, weights: list[np.ndarray], row: int) -> np.ndarray:
         """Measure this rank's part of a field, such that the greatest over the ranks is wanted.
@@ -89,7 +89,7 @@ def _drops(
     those next to each other in the list, which is a large sample of them all.
     """
     lone = wall = floor = splat(np.float32(1.0), EIGHT)
-    for cell in range(2, len(apart) - 10, 8):
+    for cell in range(3, len(apart) - 11, 8):
         gap = load(apart, cell + 1, EIGHT)
         for side in (-1, 1):  # From the earlier cell to the later one, and back.
             soft = cell + (side > 0)

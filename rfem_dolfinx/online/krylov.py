@@ -35,8 +35,8 @@ class Goal:
 class Krylov:
     """The work arrays of the iteration. Each has a row for each dof and a column for each lane.
 
-    Float32 fits twice the fields in a register, and so halves the time. The first residual and the
-    solution are always in float64, so that rounding spoils only a share of the correction.
+    Float32 fits twice the fields in a register, and so halves the time. The solution and the
+    first residual are in float64, so that rounding spoils only a share of the correction.
 
     Attributes:
         solution: The solutions less the offset, after `run`.
@@ -48,11 +48,11 @@ class Krylov:
         self._system, self._basis, self._width = system, basis, (0,) * lanes
         size, self._rounding = len(system.free), float(np.finfo(dtype).epsneg)
         self._values = aligned(system.stencil.length, lanes, dtype)
-        self.solution, self._first = aligned(size, lanes), aligned(size, lanes)
-        self._residual, self._inverse, self._z, self._product, self._direction = (
-            aligned(size, lanes, dtype) for _ in range(5)
-        )
-        self._scaled, self._coarse = (aligned(size, lanes, np.float32) for _ in range(2))
+        # Several to an allocation, which is then large enough to be given huge pages.
+        self.solution, self._first = aligned(2 * size, lanes).reshape(2, size, lanes)
+        work = aligned(5 * size, lanes, dtype).reshape(5, size, lanes)
+        self._residual, self._inverse, self._z, self._product, self._direction = work
+        self._scaled, self._coarse = aligned(2 * size, lanes, np.float32).reshape(2, size, lanes)
         self.iterations = 0
 
     def run(
@@ -82,7 +82,10 @@ class Krylov:
         system, width, ranks = self._system, self._width, self._system.ranks
         direction, product, lanes = self._direction, self._product, len(self._width)
         factor = None if systems is None else cholesky.factorise(systems, self._basis.shape[1])
-        unit = self._prepare(weights, loads, guesses, offset)
+        # A loose goal can bear a first residual with the rounding of the stored matrix in it.
+        condition = caution.max() * system.unknowns ** (2 / system.dimension)
+        careful = goal.of_solution < 10 * self._rounding * condition
+        unit, spoiled = self._prepare(weights, loads, guesses, offset, careful)
         step, before, noise, corrected = np.zeros((4, lanes))
         done, lost, allowed = np.zeros(lanes, dtype=bool), np.zeros(lanes, dtype=bool), noise
         moves, energies = np.empty((2, goal.budget, lanes))
@@ -113,21 +116,34 @@ class Krylov:
             hopeless = error * rate ** (2 * (goal.budget - count)) > allowed
             if (done | lost | (hopeless & (count > goal.budget // 4))).all():
                 break
-        return done, done & (noise <= 0.5 * allowed)
+        return done, done & (noise + spoiled * solved <= 0.5 * allowed)
 
     def _prepare(
-        self, weights: list[np.ndarray], loads: np.ndarray, guesses: np.ndarray, offset: np.ndarray
-    ) -> np.ndarray:
-        """Assemble the matrices and the first residuals. Return the unit of each lane's residual."""
+        self,
+        weights: list[np.ndarray],
+        loads: np.ndarray,
+        guesses: np.ndarray,
+        offset: np.ndarray,
+        careful: bool,
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Assemble the matrices and the first residuals.
+
+        Returns:
+            Each residual's unit, and the share of the solution that its rounding may spoil.
+        """
         system, stencil, first = self._system, self._system.stencil, self._first
         stencil.assemble(weights, self._values)
         self._inverse[:] = self._values[len(stencil.columns) :]
         system.add_to_owners(self._inverse)
         sweeps.to_lanes(guesses, offset, self.solution, self._width)
+        spoiled = np.zeros(len(self._width))
         if self._values.dtype == np.float64:
             stencil.multiply(self._values, self.solution, first)
-        else:
+        elif careful:
             stencil.multiply_by_cells(weights, self.solution, first)
+        else:
+            energy, diagonal = system.ranks.sum(stencil.multiply_both(self._values, self.solution, first))
+            spoiled = self._rounding * _ratio(diagonal, np.abs(energy))
         np.subtract(loads.T, first, out=first)
         system.assembled(first)
         unit = np.sqrt(system.ranks.sum(np.einsum("il,il->l", first, first)))
@@ -136,7 +152,7 @@ class Krylov:
             first, shrink, system.active, _RELAXATION, self._residual, self._inverse, self._width
         )
         self._direction[:] = self._product[:] = 0.0
-        return np.asarray(unit)
+        return unit, spoiled
 
     def _precondition(
         self, step: np.ndarray, factor: np.ndarray | None

@@ -22,6 +22,8 @@ ONE: Width = (0,)
 TWO: Width = (0,) * 2
 EIGHT: Width = (0,) * 8
 SIXTEEN: Width = (0,) * 16
+# How many vectors ahead of its reads a kernel prefetches, to keep the memory system busy.
+AHEAD = 32
 
 
 def kernel(function: Callable[..., Any]) -> Any:

@@ -7,7 +7,7 @@ Here it is packed once, and each result is widened, scaled and shifted on its wa
 import numpy as np
 from llvmlite import binding
 
-from rfem_dolfinx.online.lanes import Width, double, kernel, load, splat, store
+from rfem_dolfinx.online.lanes import Width, double, kernel, load, prefetch, splat, store
 
 # Four rows of this many floats, summed at once, fill the arithmetic units and fit the registers.
 _WIDTH = 32 if binding.get_host_cpu_features().get("avx512f") else 16
@@ -106,6 +106,8 @@ def _combine_one(
     for panel in range(panels):
         total = splat(0.0, width)
         for j in range(depth):
+            prefetch(data, (panel * depth + j) * lanes + 1024)
+            prefetch(data, (panel * depth + j) * lanes + 1040)
             total += double(load(data, (panel * depth + j) * lanes, width)) * row[j]
         column = panel * lanes
         if panel + 1 < panels:
@@ -122,5 +124,7 @@ def _apply(data: np.ndarray, vector: np.ndarray, sums: np.ndarray, width: Width)
     for panel in range(panels):
         part = load(vector, panel * lanes, width)
         for j in range(depth):
+            prefetch(data, (panel * depth + j) * lanes + 1024)
+            prefetch(data, (panel * depth + j) * lanes + 1040)
             entries = load(data, (panel * depth + j) * lanes, width)
             store(sums, j * lanes, load(sums, j * lanes, width) + part * entries)

@@ -38,9 +38,9 @@ class RegionMeans:
     ) -> None:
         """Fill ``means``, ``(fields, regions)``, and ``traits``, ``(fields, TRAITS)``, for a term.
 
-        The traits are on a logarithmic scale: the means' level and its negative, their spread, their
-        rise above and fall below the level, the worst roughness in a region, and how far the least
-        cell falls below the level.
+        The traits are on a logarithmic scale: the means' level and its negative, their spread,
+        their rise above and fall below the level, the worst roughness in a region, and how far the
+        least cell falls below the level.
         """
         total = self.strata[term].total
         if not self.positive[term]:

@@ -159,6 +159,7 @@ def _sum_one(
     low = splat(np.inf, EIGHT)
     whole = cells // 8 * 8
     for base in range(0, whole, 8):
+        prefetch(weights, base + 256)
         y = double(load(weights, base, EIGHT)) * (double(load(inverse, base, EIGHT)) * scale)
         low = minimum(low, y)
         part = load(share, base, EIGHT)

@@ -19,7 +19,7 @@ class RegionTables:
     There are two kinds of table. In the *flat* one the field is constant in each region, so G is
     positive definite by construction. In the *sloped* one it also has the slope that fits the
     neighbouring regions' means. That is linear in the means, so it costs a query nothing, and it
-    removes most of the sketch's error on smooth fields. Beside a great jump a slope would undershoot
+    removes most of the sketch's error on smooth fields. Beside a great jump a slope would go below
     zero, so such a field gets the flat table.
 
     A query sums ``level * totals + (means - level) @ table``, where a term's level is the average

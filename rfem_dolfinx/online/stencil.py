@@ -5,12 +5,14 @@ import numpy as np
 from rfem_dolfinx.online.cells import CellTerms
 from rfem_dolfinx.online.fields import read_only
 from rfem_dolfinx.online.lanes import (
+    AHEAD,
     ONE,
     Width,
     double,
     gather,
     kernel,
     load,
+    prefetch,
     splat,
     store,
 )
@@ -130,7 +132,11 @@ def _add_cells(
     for cell in range(len(slots)):
         # Adding zero gives the weight the precision of the values.
         weight = zero + gather(weights, cell, weights.shape[1], width)
+        later = min(cell + 8, len(slots) - 1)
+        prefetch(weights, cell % lanes * weights.shape[1] + cell + 4 * AHEAD)
+        prefetch(weights, cell % lanes * weights.shape[1] + cell + 4 * AHEAD + 8)
         for k in range(slots.shape[1]):
+            prefetch(values, np.intp(slots[later, k]) * lanes)
             if matrices[cell, k] != 0.0:  # Outside a term's cells its weight may be anything.
                 at = np.intp(slots[cell, k]) * lanes
                 store(values, at, load(values, at, width) + weight * matrices[cell, k])
@@ -147,14 +153,16 @@ def _multiply(
 ) -> np.ndarray:
     lanes = len(width)
     energy = own = splat(0.0, width)
+    zero = splat(x.dtype.type(-0.0), width)  # Adding it converts to the precision of x, for free.
     for row in range(len(x)):
         here = load(x, row * lanes, width)
         below = here - here
         for k in range(starts[row], starts[row + 1]):
-            entry, at = load(values, k * lanes, width), np.intp(columns[np.uint64(k)]) * lanes
+            prefetch(values, (k + AHEAD) * lanes)
+            entry, at = zero + load(values, k * lanes, width), np.intp(columns[np.uint64(k)]) * lanes
             below += entry * load(x, at, width)
             store(out, at, load(out, at, width) + entry * here)
-        diagonal = load(values, (len(columns) + row) * lanes, width) * here
+        diagonal = here * load(values, (len(columns) + row) * lanes, width)
         store(out, row * lanes, below + diagonal)
         energy += double(here) * (below + below + diagonal)
         own += double(here) * diagonal
@@ -179,6 +187,8 @@ def _add_products(
     nd = len(corners) if len(corners) < 64 else dofs.shape[1]
     for cell in range(len(dofs)):
         weight, size = double(gather(weights, cell, weights.shape[1], width)), 0.0
+        prefetch(weights, cell % lanes * weights.shape[1] + cell + 4 * AHEAD)
+        prefetch(weights, cell % lanes * weights.shape[1] + cell + 4 * AHEAD + 8)
         for i in range(nd):
             size += abs(matrices[cell, i * (i + 3) // 2])
         if size == 0.0 and not matrices[cell].any():  # Here the weight may be anything.

@@ -1,12 +1,12 @@
 """The passes of one preconditioned conjugate gradient step, fused, one field to a lane.
 
-The smoother is symmetric over-relaxation on each rank's own dofs. ``inverse`` is the relaxation over the
-assembled diagonal, and zero on Dirichlet and ghost dofs, which takes them out of the sweeps.
+The smoother is symmetric over-relaxation on each rank's own dofs. ``inverse`` is the relaxation
+over the assembled diagonal. It is zero on Dirichlet and ghost dofs, which the sweeps then ignore.
 """
 
 import numpy as np
 
-from rfem_dolfinx.online.lanes import Width, double, gather, kernel, load, splat, store
+from rfem_dolfinx.online.lanes import AHEAD, Width, double, gather, kernel, load, prefetch, splat, store
 
 
 @kernel
@@ -33,6 +33,7 @@ def forward(
         rest = (load(residual, at, width) - length * load(product, at, width)) * active[row]
         store(residual, at, rest)
         for k in range(starts[row], starts[row + 1]):
+            prefetch(values, (k + AHEAD) * lanes)
             column = np.intp(columns[np.uint64(k)])
             rest -= load(values, k * lanes, width) * load(z, column * lanes, width)
         solved = rest * load(inverse, at, width)
@@ -63,7 +64,12 @@ def backward(
         solved = load(z, at, width) * load(inverse, at, width)
         store(z, at, solved)
         store(scaled, at, factor * load(residual, at, width))
-        for k in range(starts[row], starts[row + 1]):
+        prefetch(z, at - AHEAD * lanes)
+        prefetch(inverse, at - AHEAD * lanes)
+        prefetch(residual, at - AHEAD * lanes)
+        prefetch(scaled, at - AHEAD * lanes)
+        for k in range(starts[row + 1] - 1, starts[row] - 1, -1):
+            prefetch(values, (k - AHEAD) * lanes)
             there = np.intp(columns[np.uint64(k)]) * lanes
             store(z, there, load(z, there, width) - load(values, k * lanes, width) * solved)
 

@@ -87,7 +87,7 @@ class FullSystem:
         )
 
     def assembled(self, loads: np.ndarray) -> np.ndarray:
-        """Assemble columns in place, keep their free and owned rows, and balance them if need be."""
+        """Assemble columns in place, keep their free and owned rows, and balance Neumann loads."""
         self.add_to_owners(loads)
         loads *= self.active[:, None]
         if self.mean is not None:
