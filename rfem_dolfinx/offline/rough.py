@@ -1,4 +1,4 @@
-"""Rough solutions for many loads at the reference field, where no factorisation is at hand."""
+"""Rough solutions for many loads at the reference field."""
 
 import numpy as np
 
@@ -16,7 +16,11 @@ def solve_roughly(reference: Reference, loads: np.ndarray, basis: np.ndarray) ->
     coarse space, and is orthonormal in the reference energy.
     """
     system, count = reference.model.system, loads.shape[1]
-    if reference.model.solver.factorises or count < _LANES:
+    # Solves with a factor do not get quicker on more ranks. Scalar iterations in a solid do.
+    iterate = system.ranks.size > 1 and system.dimension == 3 and system.block == 1
+    if (
+        reference.model.solver.factorises and not (iterate and system.unknowns > 10_000)
+    ) or count < _LANES:
         return reference.solve(loads)
     krylov = Krylov(system, basis.astype(np.float32), _LANES, np.float32)
     weights = [np.tile(row.astype(np.float32), (_LANES, 1)) for row in reference.weights]

@@ -142,7 +142,9 @@ class Krylov:
         elif careful:
             stencil.multiply_by_cells(weights, self.solution, first)
         else:
-            energy, diagonal = system.ranks.sum(stencil.multiply_both(self._values, self.solution, first))
+            energy, diagonal = system.ranks.sum(
+                stencil.multiply_both(self._values, self.solution, first)
+            )
             spoiled = self._rounding * _ratio(diagonal, np.abs(energy))
         np.subtract(loads.T, first, out=first)
         system.assembled(first)

@@ -36,7 +36,7 @@ def kernel(function: Callable[..., Any]) -> Any:
 
 
 class Lanes(types.Type):
-    """The Numba type of ``width`` floats in one register."""
+    """The Numba type of ``width`` numbers in one register."""
 
     def __init__(self, dtype: Any, width: int) -> None:
         """Name the type."""
@@ -72,6 +72,8 @@ def _as_lanes(context: Any, builder: Any, value: Any, source: Any, target: Lanes
         return _shuffle(builder, first, first, [0] * target.width)
     if source.dtype == target.dtype:
         return value
+    if isinstance(source.dtype, types.Integer):
+        return builder.sitofp(value, context.get_value_type(target))
     convert = builder.fpext if target.dtype == types.float64 else builder.fptrunc
     return convert(value, context.get_value_type(target))
 
@@ -94,7 +96,7 @@ def load(_: Any, array: Any, offset: Any, width: Any) -> Any:
     def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         vector = context.get_value_type(signature.return_type)
         address = _address(context, builder, signature, arguments)
-        return builder.load(builder.bitcast(address, vector.as_pointer()), align=4)
+        return builder.load(builder.bitcast(address, vector.as_pointer()), align=2)
 
     return (
         (Lanes(array.dtype, len(width))(array, offset, width), emit) if _contiguous(array) else None
@@ -123,7 +125,7 @@ def store(_: Any, array: Any, offset: Any, value: Any) -> Any:
     def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         vector = _as_lanes(context, builder, arguments[2], value, Lanes(array.dtype, value.width))
         address = _address(context, builder, signature, arguments)
-        builder.store(vector, builder.bitcast(address, vector.type.as_pointer()), align=4)
+        builder.store(vector, builder.bitcast(address, vector.type.as_pointer()), align=2)
         return context.get_dummy_value()
 
     return (types.none(array, offset, value), emit) if _contiguous(array) else None
@@ -224,8 +226,8 @@ def add_rows(_: Any, totals: Any, labels: Any, factors: Any, first: Any, vectors
             factor = builder.load(builder.gep(factor_at, [index]))
             factor = _as_lanes(context, builder, factor, factors.dtype, vectors.dtype)
             part = builder.fmul(vector, factor, flags=("contract",))
-            total = builder.fadd(builder.load(address, align=4), part, flags=("contract",))
-            builder.store(total, address, align=4)
+            total = builder.fadd(builder.load(address, align=2), part, flags=("contract",))
+            builder.store(total, address, align=2)
         return context.get_dummy_value()
 
     return types.none(totals, labels, factors, types.intp, vectors), emit

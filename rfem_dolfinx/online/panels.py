@@ -4,10 +4,12 @@ BLAS would repack the matrix at each call and write float32 results for a second
 Here it is packed once, and each result is widened, scaled and shifted on its way out.
 """
 
+from typing import Any
+
 import numpy as np
 from llvmlite import binding
 
-from rfem_dolfinx.online.lanes import Width, double, kernel, load, prefetch, splat, store
+from rfem_dolfinx.online.lanes import Width, double, kernel, load, prefetch, single, splat, store
 
 # Four rows of this many floats, summed at once, fill the arithmetic units and fit the registers.
 _WIDTH = 32 if binding.get_host_cpu_features().get("avx512f") else 16
@@ -50,6 +52,77 @@ class Panels:
         padded[: len(vector)] = vector
         _apply(self.data, padded, sums, (0,) * width)
         return np.asarray(sums.sum(axis=1))
+
+
+class ShortPanels:
+    """The same matrix in 16-bit integers, for products with a single row.
+
+    Each row of each panel has its own scale, so an entry is right to 2e-5 of its largest neighbour.
+    The first few rows, which carry most of a solution, are followed by their own remainders.
+    """
+
+    def __init__(self, panels: Panels) -> None:
+        """Round the panels."""
+        self._order = np.r_[: panels.shape[0], : min(4, panels.shape[0])]
+        rounded, scales = _rounded(panels.data)
+        rest, finer = _rounded(panels.data[:, :4] - rounded[:, :4] * scales[:, :4, None])
+        self.data, self.scales = np.hstack([rounded, rest]), np.hstack([scales, finer])
+
+    def combine(self, row: np.ndarray, shift: np.ndarray, out: np.ndarray) -> None:
+        """Set ``out = shift + row @ matrix``."""
+        _combine_short(
+            self.data, self.scales, row[self._order], shift, out, (0,) * self.data.shape[2]
+        )
+
+
+def _rounded(data: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    scales = np.maximum(np.abs(data).max(axis=2) / 32767, 1e-36)
+    return np.rint(data / scales[..., None]).astype(np.int16), scales
+
+
+@kernel
+def _combine_short(
+    data: np.ndarray,
+    scales: np.ndarray,
+    row: np.ndarray,
+    shift: np.ndarray,
+    out: np.ndarray,
+    width: Width,
+) -> None:
+    panels, depth, lanes = data.shape
+    largest = max(np.abs(row).max(), 1e-300)
+    factors, edge = (row / largest).astype(np.float32), np.empty(lanes)
+    for panel in range(panels):
+        # Two sums, which do not wait for each other.
+        total = other = splat(np.float32(0.0), width)
+        for j in range(depth):
+            at = panel * depth + j
+            prefetch(data, at * lanes + 2048)
+            total, other = (
+                other + single(load(data, at * lanes, width)) * (factors[j] * scales[panel, j]),
+                total,
+            )
+        _finish(double(total + other) * largest, panel, panels, shift, out, edge, width)
+
+
+@kernel
+def _finish(
+    total: Any,
+    panel: int,
+    panels: int,
+    shift: np.ndarray,
+    out: np.ndarray,
+    edge: np.ndarray,
+    width: Width,
+) -> None:
+    """Write one panel's part of a row. The last panel may be only partly filled."""
+    column = panel * len(width)
+    if panel + 1 < panels:
+        store(out, column, load(shift, column, width) + total)
+    else:
+        store(edge, 0, total)
+        for k in range(len(out) - column):
+            out[column + k] = shift[column + k] + edge[k]
 
 
 @kernel
@@ -109,13 +182,7 @@ def _combine_one(
             prefetch(data, (panel * depth + j) * lanes + 1024)
             prefetch(data, (panel * depth + j) * lanes + 1040)
             total += double(load(data, (panel * depth + j) * lanes, width)) * row[j]
-        column = panel * lanes
-        if panel + 1 < panels:
-            store(out, column, load(shift, column, width) + total)
-        else:
-            store(edge, 0, total)
-            for k in range(len(out) - column):
-                out[column + k] = shift[column + k] + edge[k]
+        _finish(total, panel, panels, shift, out, edge, width)
 
 
 @kernel

@@ -4,13 +4,15 @@ Each gives this rank's part of a system; the true one is the sum over the ranks.
 """
 
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 
 from rfem_dolfinx.online.cells import CellTerms
 from rfem_dolfinx.online.cholesky import pack
-from rfem_dolfinx.online.lanes import kernel
+from rfem_dolfinx.online.fields import read_only
+from rfem_dolfinx.online.lanes import EIGHT, kernel, load, prefetch, splat, store
 from rfem_dolfinx.online.ranks import Ranks
 
 
@@ -62,9 +64,18 @@ class RowSampler(Projection):
     generator: np.random.Generator
     drawn: list[Any]
 
+    @cached_property
+    def _cell_scores(self) -> np.ndarray:
+        return np.asarray(self.scores.sum(axis=1))
+
+    @cached_property
+    def _running(self) -> np.ndarray:
+        return np.zeros(len(self.scores) + 1)
+
     def gram(self, weights: np.ndarray, ranks: Ranks) -> np.ndarray:
         """Return this rank's part of an unbiased estimate of the Gram matrix of the columns."""
-        running = _running_scores(weights[0], self.scores)
+        running = self._running
+        _add_up_scores(read_only(weights[0]), self._cell_scores, running)
         mine = np.zeros(ranks.size)
         mine[ranks.rank] = running[-1]
         edges = np.concatenate([[0.0], np.cumsum(ranks.sum(mine))])
@@ -76,24 +87,22 @@ class RowSampler(Projection):
         # A row's weight cancels against its probability.
         factors = np.sqrt(counts * (edges[-1] / self.samples) / self.scores.ravel()[drawn])
         gram = np.zeros((self.columns.shape[1],) * 2)
-        for first in range(0, len(drawn), 2048):
-            part = slice(first, first + 2048)
+        for first in range(0, len(drawn), 256):
+            part = slice(first, first + 256)
             sampled = _sampled(drawn[part], factors[part], self.rows, self.terms.dofs, self.columns)
-            gram += sampled.T @ sampled
+            # At this size a general product is quicker than the symmetric one.
+            gram[:-1] += sampled[:, :-1].T @ sampled
+            gram[-1, -1] += sampled[:, -1] @ sampled[:, -1]
+        gram[-1] = gram[:, -1]
         return gram
 
 
 @kernel
-def _running_scores(weights: np.ndarray, scores: np.ndarray) -> np.ndarray:
-    running = np.empty(len(scores) + 1)
-    total = running[0] = 0.0
+def _add_up_scores(weights: np.ndarray, scores: np.ndarray, running: np.ndarray) -> None:
+    total = 0.0
     for cell in range(len(scores)):
-        score = 0.0
-        for k in range(scores.shape[1]):
-            score += scores[cell, k]
-        total += weights[cell] * score if score > 0.0 else 0.0
+        total += weights[cell] * scores[cell] if scores[cell] > 0.0 else 0.0
         running[cell + 1] = total
-    return running
 
 
 @kernel
@@ -102,10 +111,16 @@ def _locate(
 ) -> tuple[np.ndarray, np.ndarray]:
     """Return the distinct rows on which sorted draws fall, and how many fall on each."""
     drawn, counts = np.empty(len(draws), np.int64), np.zeros(len(draws))
-    cell, found, depth = 0, 0, scores.shape[1]
-    for draw in draws:
-        while running[cell + 1] <= draw and running[cell + 1] < running[-1]:
+    cells, cell, found, depth = np.empty(len(draws), np.int64), 0, 0, scores.shape[1]
+    last = np.searchsorted(running, running[-1]) - 1  # The last cell that can be drawn.
+    for index, draw in enumerate(draws):
+        while cell + 16 < last and running[np.uint64(cell + 16)] <= draw:
+            cell += 16
+        while cell < last and running[np.uint64(cell + 1)] <= draw:
             cell += 1
+        cells[index] = cell
+        prefetch(scores, cell * depth)
+    for cell, draw in zip(cells, draws):
         left = (draw - running[cell]) / (running[cell + 1] - running[cell]) * scores[cell].sum()
         row = 0
         for k in range(depth):
@@ -122,12 +137,26 @@ def _locate(
 def _sampled(
     drawn: np.ndarray, factors: np.ndarray, rows: np.ndarray, dofs: np.ndarray, columns: np.ndarray
 ) -> np.ndarray:
-    out = np.zeros((len(drawn), columns.shape[1]))
+    # Everything here is read at random, so it is asked for a few samples ahead.
+    (_, depth, nd), width = rows.shape, columns.shape[1]
+    out, entries = np.empty((len(drawn), width)), np.empty(nd)
     for sample in range(len(drawn)):
-        cell, component = divmod(drawn[sample], rows.shape[1])
-        target = out[sample]
-        for i in range(dofs.shape[1]):
-            entry, source = factors[sample] * rows[cell, component, i], columns[dofs[cell, i]]
-            for k in range(len(target)):
-                target[k] += entry * source[k]
+        far, near = drawn[min(sample + 12, len(drawn) - 1)], drawn[min(sample + 3, len(drawn) - 1)]
+        prefetch(rows, far * nd)
+        prefetch(dofs, far // depth * nd)
+        for dof in dofs[near // depth]:
+            for k in range(0, width + 7, 8):
+                prefetch(columns, dof * width + k)
+        cell, component = divmod(drawn[sample], depth)
+        for i in range(nd):
+            entries[i] = factors[sample] * rows[cell, component, i]
+        for k in range(0, width - 7, 8):
+            total = splat(0.0, EIGHT)
+            for i in range(nd):
+                total += load(columns, dofs[cell, i] * width + k, EIGHT) * entries[i]
+            store(out, sample * width + k, total)
+        for k in range(width // 8 * 8, width):
+            out[sample, k] = 0.0
+            for i in range(nd):
+                out[sample, k] += entries[i] * columns[dofs[cell, i], k]
     return out

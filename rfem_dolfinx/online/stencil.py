@@ -159,7 +159,10 @@ def _multiply(
         below = here - here
         for k in range(starts[row], starts[row + 1]):
             prefetch(values, (k + AHEAD) * lanes)
-            entry, at = zero + load(values, k * lanes, width), np.intp(columns[np.uint64(k)]) * lanes
+            entry, at = (
+                zero + load(values, k * lanes, width),
+                np.intp(columns[np.uint64(k)]) * lanes,
+            )
             below += entry * load(x, at, width)
             store(out, at, load(out, at, width) + entry * here)
         diagonal = here * load(values, (len(columns) + row) * lanes, width)

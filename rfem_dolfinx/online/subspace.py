@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from rfem_dolfinx.online.panels import Panels
+from rfem_dolfinx.online.panels import Panels, ShortPanels
 
 
 class Subspace:
@@ -17,6 +17,8 @@ class Subspace:
         """Keep the arrays, and pack a float32 basis."""
         self.lift, self.basis = np.ascontiguousarray(lift), np.ascontiguousarray(basis)
         self._panels = Panels(self.basis.T) if basis.dtype == np.float32 else None
+        # One solution takes as long as reading the basis, if that is too large for the cache.
+        self._short = ShortPanels(self._panels) if self._panels and basis.nbytes > 2**22 else None
 
     @property
     def size(self) -> int:
@@ -28,5 +30,7 @@ class Subspace:
         if self._panels is None:
             np.matmul(coordinates, self.basis.T, out=out)
             out += self.lift
+        elif self._short is not None and len(out) == 1:
+            self._short.combine(coordinates[0], self.lift, out[0])
         else:
             self._panels.combine(coordinates, self.lift, out)

@@ -6,7 +6,17 @@ over the assembled diagonal. It is zero on Dirichlet and ghost dofs, which the s
 
 import numpy as np
 
-from rfem_dolfinx.online.lanes import AHEAD, Width, double, gather, kernel, load, prefetch, splat, store
+from rfem_dolfinx.online.lanes import (
+    AHEAD,
+    Width,
+    double,
+    gather,
+    kernel,
+    load,
+    prefetch,
+    splat,
+    store,
+)
 
 
 @kernel

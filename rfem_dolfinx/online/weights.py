@@ -151,6 +151,8 @@ class Weights:
     def of(self, field: np.ndarray) -> np.ndarray:
         """Return one field's weights, of shape ``(terms, cells)``."""
         rows = [block[0, : self.cells] for block in self(field[None])]
+        if len(rows) == 1:  # No copy: callers only read weights.
+            return np.asarray(rows[0], dtype=np.float64)[None]
         return np.array(rows, dtype=np.float64)
 
     def pull_back(self, field: np.ndarray, by_weight: Sequence[np.ndarray]) -> np.ndarray:

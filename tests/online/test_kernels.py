@@ -61,6 +61,17 @@ def test_panel_products(width, seed, count, depth, columns):
 
 
 @quick
+@given(seeds, st.integers(1, 40), st.integers(0, 130))
+def test_short_panels_keep_five_digits_and_the_leading_rows_seven(seed, depth, columns):
+    rng = np.random.default_rng(seed)
+    matrix = rng.uniform(-1e-9, 1e-9, (depth, columns)).astype(np.float32)
+    short, out = panels.ShortPanels(panels.Panels(matrix)), np.empty(columns)
+    for index, row in enumerate(1e59 * np.eye(depth)):
+        short.combine(row, np.zeros(columns), out)
+        np.testing.assert_allclose(out, row @ matrix, rtol=0, atol=2e45 if index > 3 else 3e43)
+
+
+@quick
 @given(seeds, st.integers(1, 18), st.integers(1, 12))
 def test_cholesky_solves_and_marks_an_indefinite_system(seed, count, size):
     rng = np.random.default_rng(seed)
