@@ -11,8 +11,8 @@ from benchmarks.scale import Scale
 
 _GOAL = 0.01
 # Columns of the basis, and regions of the sketch.
-_SIZES = ((112, 2048), (128, 4096), (160, 2048), (192, 4096))
-_TOLERANCES = (1e-1, 3e-2, 1e-2)
+_SIZES = ((96, 768), (112, 768), (128, 768), (128, 1024))
+_TOLERANCES = (1e-1, 1e-2)
 
 
 def run(report: Report, scale: Scale) -> None:

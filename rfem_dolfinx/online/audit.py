@@ -64,7 +64,10 @@ class Auditor:
             error = error_of(row)
             if not error <= _LIMIT:
                 self._warned = True
-                warn_caller(_message(first + row, error), AccuracyWarning)
+                name = f"field {first + row}"
+                if first == 0 and len(traits) == 1 and before:  # One call among many.
+                    name = f"this field (number {before} of the problem's queries, from 0)"
+                warn_caller(_message(name, error), AccuracyWarning)
                 return
             due[row] = unlike[row] = False
             if np.isfinite(traits[row]).all():
@@ -105,9 +108,9 @@ def _uncovered(traits: np.ndarray, bounds: np.ndarray) -> np.ndarray:
     return result
 
 
-def _message(index: int, error: float) -> str:
+def _message(name: str, error: float) -> str:
     return (
-        f"the sketched solution of field {index} has an estimated error of {error:.0%} of the "
+        f"the sketched solution of {name} has an estimated error of {error:.0%} of the "
         "solution's variation. Pass rtol to solve to a tolerance, or build the problem with "
         "training fields or a reference field like this one. Other fields may be as wrong: this "
         "problem will not warn again."

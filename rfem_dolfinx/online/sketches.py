@@ -111,15 +111,15 @@ def _locate(
 ) -> tuple[np.ndarray, np.ndarray]:
     """Return the distinct rows on which sorted draws fall, and how many fall on each."""
     drawn, counts = np.empty(len(draws), np.int64), np.zeros(len(draws))
-    cells, cell, found, depth = np.empty(len(draws), np.int64), 0, 0, scores.shape[1]
+    cells, at, found, depth = np.empty(len(draws), np.int64), 0, 0, scores.shape[1]
     last = np.searchsorted(running, running[-1]) - 1  # The last cell that can be drawn.
     for index, draw in enumerate(draws):
-        while cell + 16 < last and running[np.uint64(cell + 16)] <= draw:
-            cell += 16
-        while cell < last and running[np.uint64(cell + 1)] <= draw:
-            cell += 1
-        cells[index] = cell
-        prefetch(scores, cell * depth)
+        while at + 16 < last and running[np.uint64(at + 16)] <= draw:
+            at += 16
+        while at < last and running[np.uint64(at + 1)] <= draw:
+            at += 1
+        cells[index] = at
+        prefetch(scores, at * depth)
     for cell, draw in zip(cells, draws):
         left = (draw - running[cell]) / (running[cell + 1] - running[cell]) * scores[cell].sum()
         row = 0
