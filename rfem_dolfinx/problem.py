@@ -131,7 +131,10 @@ class SketchedProblem:
         return self._exact
 
     def estimate_error(self, p: Any = None) -> float:
-        """Estimate the relative L2 error of ``solve(p)``, from a few conjugate gradient steps."""
+        """Estimate the relative L2 error of ``solve(p)``, from a few conjugate gradient steps.
+
+        Only at a contrast so high that those cannot settle does it fall back on a full solve.
+        """
         return self._queries.estimate_error(self._field(p))
 
     def error_report(self, p: Any = None) -> "ErrorReport":

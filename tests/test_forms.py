@@ -36,7 +36,7 @@ def solved(request, quick_compiles):
     return Solved(request.param)
 
 
-def test_solutions_match_dolfinx(solved, record_property):
+def test_solutions_match_dolfinx(solved):
     case, problem, fields, exact = solved.case, solved.problem, solved.fields, solved.exact
     errors = {
         "reference": (case.error(problem.solve(solved.reference), solved.reference_solution), 1e-5),
@@ -47,7 +47,6 @@ def test_solutions_match_dolfinx(solved, record_property):
         "exact": (case.error(problem.solve_exact(fields[2]), exact[2]), 1e-10),
     }
     for name, (error, _) in errors.items():
-        record_property(name, error)
     assert not {name: error for name, (error, limit) in errors.items() if not error <= limit}
     assert 0.5 < problem.estimate_error(fields[0]) / errors["single"][0] < 2
 

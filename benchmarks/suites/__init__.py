@@ -3,6 +3,7 @@
 SUITES = {
     "ball": "the default path and the paper's, on the paper's problem",
     "accuracy": "the fastest way to 1% on smooth fields",
+    "errors": "errors, their estimates and the warnings, from mild fields to wild ones",
     "tolerance": "solving to rtol 1e-2 and 1e-4",
     "spe10": "layers of the SPE10 reservoir (needs RFEM_TEST_DATA)",
     "forms": "P2 elements, elasticity and exp(m)",

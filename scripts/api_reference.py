@@ -1,0 +1,64 @@
+"""Write docs/api.md from the docstrings: ``python scripts/api_reference.py``."""
+
+import inspect
+import re
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+import rfem_dolfinx
+
+PAGE = Path(__file__).parents[1] / "docs" / "api.md"
+_INTRODUCTION = """# API reference
+
+`python scripts/api_reference.py` builds this page from the docstrings. The names here are the whole
+public interface: a program that uses only these keeps working in later releases."""
+
+
+def page() -> str:
+    """Return the page."""
+    parts = [_INTRODUCTION]
+    names = sorted(
+        set(rfem_dolfinx.__all__) - {"analysis"}, key=lambda n: (n != "SketchedProblem", n)
+    )
+    for name in names:
+        parts += _entry(name, getattr(rfem_dolfinx, name), 2)
+    parts += ["## analysis", _text(rfem_dolfinx.analysis)]
+    for name in sorted(set(rfem_dolfinx.analysis.__all__) - set(names)):
+        parts += _entry(f"analysis.{name}", getattr(rfem_dolfinx.analysis, name), 3)
+    return "\n\n".join(parts) + "\n"
+
+
+def _entry(name: str, thing: Any, level: int) -> Iterator[str]:
+    yield f"{'#' * level} {name}"
+    is_class = inspect.isclass(thing)
+    # Results and the reduced model are made by the package, not by their constructors.
+    made_for_you = is_class and (issubclass(thing, Exception) or name.endswith(("Model", "Report")))
+    if callable(thing) and not made_for_you:
+        yield f"`{name.rpartition('.')[2]}{_parameters(thing)}`"
+    yield _text(thing)
+    for member, value in vars(thing).items() if is_class else ():
+        is_method = inspect.isfunction(value) or isinstance(value, property | classmethod)
+        if is_method and not member.startswith("_"):
+            yield from _entry(f"{name}.{member}", getattr(thing, member), level + 1)
+
+
+def _parameters(function: Any) -> str:
+    """Return the signature without ``self`` and annotations."""
+    parameters = inspect.signature(function).parameters.values()
+    bare = [each.replace(annotation=each.empty) for each in parameters if each.name != "self"]
+    return str(inspect.Signature(bare))
+
+
+def _text(thing: Any) -> str:
+    """Turn a Google docstring into Markdown."""
+    text = (inspect.getdoc(thing) or "").replace("``", "`")
+    text = re.sub(r"^(Args|Attributes|Returns|Raises|Yields):\n", r"**\1**\n\n", text, flags=re.M)
+    text = re.sub(r"^    (\w+): ", r"- `\1`: ", text, flags=re.M)
+    return re.sub(
+        r"^    (?=\S)", "", re.sub(r"^        (?=\S)", "  ", text, flags=re.M), flags=re.M
+    )
+
+
+if __name__ == "__main__":
+    PAGE.write_text(page(), encoding="utf-8")
