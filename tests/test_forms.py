@@ -46,7 +46,6 @@ def test_solutions_match_dolfinx(solved):
         "single to rtol": (case.error(problem.solve(fields[1], rtol=1e-8), exact[1]), 1e-8),
         "exact": (case.error(problem.solve_exact(fields[2]), exact[2]), 1e-10),
     }
-    for name, (error, _) in errors.items():
     assert not {name: error for name, (error, limit) in errors.items() if not error <= limit}
     assert 0.5 < problem.estimate_error(fields[0]) / errors["single"][0] < 2
 

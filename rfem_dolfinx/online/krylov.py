@@ -83,8 +83,8 @@ class Krylov:
         direction, product, lanes = self._direction, self._product, len(self._width)
         factor = None if systems is None else cholesky.factorise(systems, self._basis.shape[1])
         # A loose goal can bear a first residual with the rounding of the stored matrix in it.
-        condition = caution.max() * system.unknowns ** (2 / system.dimension)
-        careful = goal.of_solution < 10 * self._rounding * condition
+        condition = caution * system.unknowns ** (2 / system.dimension)
+        careful = goal.of_solution < 10 * self._rounding * condition.max()
         unit, spoiled = self._prepare(weights, loads, guesses, offset, careful)
         step, before, noise, corrected = np.zeros((4, lanes))
         done, lost, allowed = np.zeros(lanes, dtype=bool), np.zeros(lanes, dtype=bool), noise
@@ -116,6 +116,8 @@ class Krylov:
             hopeless = error * rate ** (2 * (goal.budget - count)) > allowed
             if (done | lost | (hopeless & (count > goal.budget // 4))).all():
                 break
+        # Steps that mix a stiff island with the rest understate what rounding does to its level.
+        noise = np.maximum(noise, self._rounding * condition * corrected)
         return done, done & (noise + spoiled * solved <= 0.5 * allowed)
 
     def _prepare(
