@@ -36,7 +36,7 @@ def choose_sizes(model: FullModel, basis: Basis, sketch: Sketch, tagged: int | N
         # On a large P1 mesh the basis is half of a query's time. Elsewhere more vectors cost little
         # beside a full solve, and richer problems need them.
         lean = system.terms.dofs.shape[1] == system.dimension + 1 and unknowns > 10_000
-        size = basis.size or min(unknowns, (64 if lean else 96) + min(outputs, 32))
+        size = basis.size or min(unknowns, (64 if lean else 96) + min(outputs, 16))
         adjoints = min(outputs, size // 3)
     else:
         size, adjoints = basis.size or min(unknowns, 50), 0

@@ -3,7 +3,6 @@
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.spatial import KDTree
 
 from rfem_dolfinx.online.ranks import Ranks
 from rfem_dolfinx.online.region_sums import Strata
@@ -29,6 +28,8 @@ class Slopes:
 
 def fit_slopes(strata: Strata, points: np.ndarray, material: np.ndarray, ranks: Ranks) -> Slopes:
     """Fit the slopes of one term, given the midpoint and the material of each of its cells."""
+    from scipy.spatial import KDTree  # Slow to import, and a loaded problem never needs it.
+
     regions, dimension = len(strata.total), points.shape[1]
 
     def average(values: np.ndarray) -> np.ndarray:

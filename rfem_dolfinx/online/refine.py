@@ -89,18 +89,25 @@ class Refiner:
             self._finish(group, 0, rtol, "the adjoint of field 0", True)
 
     def error(self, field: np.ndarray, answers: Answers, row: np.ndarray, centred: bool) -> float:
-        """Estimate a row's L2 error, relative to the solution's norm or to its variation."""
+        """Estimate a row's relative L2 error.
+
+        If ``centred``, it is relative to the solution's variation, and only as sharp as an audit
+        needs.
+        """
         full, group = self._system, self._group(field[None], answers, row[None].copy())
         # Below this, an error is rounding, and a solution has no variation to speak of.
-        sizes = np.sqrt(full.ranks.sum(np.square([row - full.offset, row]) @ full.mass))
-        noise, only = float(sizes @ [1e-9, 1e-15]), np.zeros(1, dtype=int)
-        goal = Goal(0.0, 0.6, noise, 4 * self._budget)
+        noise = 1e-9 * full.rough_norm(row - full.offset) + 1e-15 * full.rough_norm(row)
+        enough = 0.08 * full.rough_norm(row, centred) if centred else 0.0
+        goal, only = Goal(0.0, 0.6, max(noise, enough), 4 * self._budget), np.zeros(1, dtype=int)
         if group.contrast[0] > 1e10 or not self._run(group, only, goal, np.float64)[0][0]:
             if not self._solve_in_full(group, 0, 1e-4) < 0.1:
                 return 1.0
         better = group.guesses[0]
-        size = full.variation(better) if centred else full.norm(better)
-        return full.norm(better - row) / max(size, 1e3 * noise, 1e-300)
+        if centred:
+            gap, size = full.rough_norm(better - row), full.rough_norm(better, centred)
+        else:
+            gap, size = full.norm(better - row), full.norm(better)
+        return gap / max(size, 1e3 * noise, 1e-300)
 
     def _group(self, fields: np.ndarray, answers: Answers | None, rows: np.ndarray) -> _Group:
         full = self._system

@@ -105,11 +105,12 @@ class FullSystem:
         square = _mass_norm(self.terms.dofs, self.volumes, self.cell_mass, vector / scale)
         return scale * float(np.sqrt(self.ranks.sum(square)))
 
-    def variation(self, vector: np.ndarray) -> float:
-        """Return the L2 norm about the mean of each component."""
+    def rough_norm(self, vector: np.ndarray, centred: bool = False) -> float:
+        """Return the norm in the diagonal mass matrix, if asked about each component's mean."""
         values, mass = vector.reshape(-1, self.block), self.mass[:: self.block]
-        mean = self.ranks.sum(mass @ values) / self.ranks.sum(mass.sum())
-        return self.norm((values - mean).ravel())
+        if centred:
+            values = values - self.ranks.sum(mass @ values) / self.ranks.sum(mass.sum())
+        return float(np.sqrt(self.ranks.sum((mass @ np.square(values)).sum())))
 
     def contrast(self, weights: np.ndarray) -> float:
         """Return the overall contrast of one field's weights, of shape ``(terms, cells)``."""
