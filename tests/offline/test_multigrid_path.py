@@ -1,0 +1,45 @@
+"""Large solids are never factorised. Small ones take that path here."""
+
+from mpi4py import MPI
+
+import numpy as np
+import pytest
+import ufl
+from dolfinx import fem, mesh
+
+import rfem_dolfinx as rfem
+
+
+@pytest.mark.ranks
+@pytest.mark.parametrize("kind", ["dirichlet", "neumann", "elasticity"])
+def test_iterative_solves_build_as_good_a_basis_as_a_factorisation(kind, monkeypatch):
+    domain = mesh.create_unit_cube(MPI.COMM_WORLD, 7, 7, 7)
+    V = fem.functionspace(
+        domain, ("Lagrange", 1, (3,)) if kind == "elasticity" else ("Lagrange", 1)
+    )
+    p = fem.Function(fem.functionspace(domain, ("DG", 0)))
+    u, v, x = ufl.TrialFunction(V), ufl.TestFunction(V), ufl.SpatialCoordinate(domain)
+    if kind == "elasticity":
+        a = p * ufl.inner(ufl.sym(ufl.grad(u)), ufl.sym(ufl.grad(v))) * ufl.dx
+        L = v[2] * ufl.dx
+    else:
+        a, L = p * ufl.inner(ufl.grad(u), ufl.grad(v)) * ufl.dx, (x[0] - 0.5) * v * ufl.dx
+    held = fem.locate_dofs_geometrical(V, lambda at: at[0] < 1e-9)
+    bcs = [] if kind == "neumann" else [fem.dirichletbc(fem.Function(V), held)]
+    waves = np.random.default_rng(0).normal(0, 3, (3, 16))
+    fields = np.exp(0.5 * np.cos(p.function_space.tabulate_dof_coordinates() @ waves + 1)).T
+
+    def whole(rows):
+        return rfem.to_input_order(V, rows)
+
+    factorised = rfem.SketchedProblem(a, L, coefficient=p, bcs=bcs)
+    exact = whole(np.array([factorised.solve_exact(field).x.array.copy() for field in fields]))
+    monkeypatch.setattr("rfem_dolfinx.full_order.exact._QUICK_LIMIT", 0)
+    iterated = rfem.SketchedProblem(a, L, coefficient=p, bcs=bcs)
+
+    def error(rows):
+        return np.linalg.norm(whole(rows) - exact) / np.linalg.norm(exact)
+
+    assert error(iterated.solve_many(fields)) < 1.5 * error(factorised.solve_many(fields)) < 0.02
+    assert error(iterated.solve_many(fields, rtol=1e-4)) < 1e-4
+    assert error(np.array([iterated.solve_exact(field).x.array.copy() for field in fields])) < 1e-9
