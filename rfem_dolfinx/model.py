@@ -61,8 +61,7 @@ class ReducedModel:
         return self._outputs
 
     def __getstate__(self) -> storage.Archive:
-        facts, arrays = to_archive(self._solver, self._layout)
-        return facts, arrays if self._outputs is None else arrays | {"outputs": self._outputs}
+        return to_archive(self._solver, self._layout, self._outputs)
 
     def __setstate__(self, archive: storage.Archive) -> None:
         facts, arrays = archive

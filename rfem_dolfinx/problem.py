@@ -227,11 +227,8 @@ class SketchedProblem:
         """The `ReducedModel`, whole on every rank, in input order."""
         self._check()
         if self._model is None:
-            facts, arrays = to_archive(self._queries.reduced, saving.layout_of(self._full))
-            outputs = self._queries.outputs
-            self._model = ReducedModel(
-                (facts, arrays if outputs is None else arrays | {"outputs": outputs})
-            )
+            queries, layout = self._queries, saving.layout_of(self._full)
+            self._model = ReducedModel(to_archive(queries.reduced, layout, queries.outputs))
         return self._model
 
     def __repr__(self) -> str:

@@ -12,6 +12,7 @@ from rfem_dolfinx.full_order.ordering import numbering
 from rfem_dolfinx.offline.build import Plan
 from rfem_dolfinx.online.archive import Layout, admissible_from, from_archive, to_archive
 from rfem_dolfinx.online.cells import add_product
+from rfem_dolfinx.online.cholesky import diagonal_of
 from rfem_dolfinx.online.reduced import ReducedSolver
 
 
@@ -32,7 +33,7 @@ def save(
 ) -> None:
     """Write the file, on rank 0. Collective."""
     layout, sketch = layout_of(model), plan.sketch
-    facts, arrays = to_archive(solver, layout)
+    facts, arrays = to_archive(solver, layout, outputs)
     facts["plan"] = {
         "basis": [type(plan.basis).__name__, plan.basis.size and int(plan.basis.size)],
         "sketch": [type(sketch).__name__],
@@ -46,8 +47,6 @@ def save(
     arrays["mark_mesh"] = layout.by_cell(_mesh_marks(model))
     for name, (values, _) in _dof_marks(model, layout).items():
         arrays[f"mark_{name}"] = layout.by_dof(values)
-    if outputs is not None:
-        arrays["outputs"] = outputs
     with layout.ranks.together():
         if layout.ranks.rank == 0:
             storage.write(path, (facts, arrays))
@@ -123,7 +122,7 @@ def _dof_marks(model: FullModel, layout: Layout) -> dict[str, tuple[np.ndarray, 
         np.cos(0.7 * layout.dofs**1.5 % 1000)[:, None],
         1.5 + np.cos(1.0 * layout.cells),
     )
-    diagonal = np.arange(terms.dofs.shape[1]) * (np.arange(terms.dofs.shape[1]) + 3) // 2
+    diagonal = diagonal_of(terms.dofs.shape[1])
 
     def scattered(vectors: np.ndarray) -> np.ndarray:
         return (

@@ -8,6 +8,7 @@ import numpy as np
 from dolfinx import fem
 
 from rfem_dolfinx.full_order.boundary import rigid_motions
+from rfem_dolfinx.full_order.spaces import global_blocks
 from rfem_dolfinx.online.system import FullSystem
 
 # The most unknowns, by dimension, whose factor is sure to fit in a few gigabytes.
@@ -35,8 +36,7 @@ class FullSolver:
     def __init__(self, system: FullSystem, space: fem.FunctionSpace) -> None:
         """Lay out the matrix."""
         self._system, self._space = system, space
-        index_map, block, comm = space.dofmap.index_map, system.block, space.mesh.comm
-        nodes = np.concatenate([np.arange(*index_map.local_range), index_map.ghosts])
+        nodes, block, comm = global_blocks(space), system.block, space.mesh.comm
         number = (nodes[:, None] * block + np.arange(block)).ravel().astype(PETSc.IntType)
         self.held = ~system.free | ((number == 0) & (system.mean is not None))
         self._rows, self._columns = system.stencil.rows(), system.stencil.columns.view(np.int32)

@@ -94,7 +94,7 @@ def read_model(forms: Forms) -> FullModel:
     shared = 1.0 * free
     for array in (shared, values):  # The owner of a dof decides.
         halo.update_ghosts(array)
-    free, cells = shared > 0, cells_of(coefficient)
+    free, cells = shared > 0, cells_of(coefficient, ranks)
     dofs = unrolled_dofs(space)[cells.index]
     coupled = couple(read_operator(forms.a, coefficient, cells, ranks), dofs.shape[1], ranks)
     if coupled is None:

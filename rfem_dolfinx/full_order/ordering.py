@@ -11,7 +11,7 @@ import numpy as np
 from dolfinx import fem
 
 from rfem_dolfinx.full_order.compat import file_cells, geometry_of
-from rfem_dolfinx.full_order.spaces import lengths, unrolled_dofs
+from rfem_dolfinx.full_order.spaces import global_blocks, lengths, unrolled_dofs
 from rfem_dolfinx.online.ranks import Ranks
 
 
@@ -58,7 +58,7 @@ def _number(space: fem.FunctionSpace) -> Numbering:
     for dof, node in _dofs_on_nodes(space):
         keys[:, dof] = file_nodes[geometry_of(mesh)[0][:count, node]]
     index_map = dofmap.index_map
-    to_global = np.concatenate([np.arange(*index_map.local_range), index_map.ghosts])
+    to_global = global_blocks(space)
     least = np.full(index_map.size_global, np.iinfo(np.int64).max)
     np.minimum.at(least, to_global[dofs.ravel()], keys.ravel())
     mesh.comm.Allreduce(MPI.IN_PLACE, least, MPI.MIN)

@@ -145,6 +145,12 @@ def unrolled_dofs(space: fem.FunctionSpace) -> np.ndarray:
     return np.asarray(dofs.reshape(len(blocks), blocks.shape[1] * size))
 
 
+def global_blocks(space: fem.FunctionSpace) -> np.ndarray:
+    """Return the global index of each of this rank's blocks of dofs, ghosts included."""
+    index_map = space.dofmap.index_map
+    return np.concatenate([np.arange(*index_map.local_range), index_map.ghosts])
+
+
 def lengths(space: fem.FunctionSpace) -> tuple[int, int]:
     """Return the length of ``Function.x.array`` without and with its ghosts."""
     index_map, size = space.dofmap.index_map, space.dofmap.index_map_bs
@@ -168,13 +174,13 @@ class Cells:
     volumes: np.ndarray
 
 
-def cells_of(coefficient: fem.Function) -> Cells:
+def cells_of(coefficient: fem.Function, ranks: Ranks) -> Cells:
     """Describe the owned cells."""
     mesh = coefficient.function_space.mesh
     count = mesh.topology.index_map(mesh.topology.dim).size_local
     dofs = unrolled_dofs(coefficient.function_space)[:count]
     index = np.argsort(dofs[:, 0], kind="stable")
-    if ranks_of(mesh).any((dofs[index].ravel() != np.arange(dofs.size)).any()):
+    if ranks.any((dofs[index].ravel() != np.arange(dofs.size)).any()):
         raise UnsupportedFormError("the coefficient's space must keep each cell's values together")
     nodes = geometry_of(mesh)[0][index]
     points = mesh.geometry.x[:, : mesh.geometry.dim]

@@ -9,7 +9,6 @@ from rfem_dolfinx.full_order.boundary import rigid_motions
 from rfem_dolfinx.full_order.exact import SolverFailedError
 from rfem_dolfinx.full_order.model import FullModel
 from rfem_dolfinx.full_order.separate import quote
-from rfem_dolfinx.full_order.spaces import is_zero
 from rfem_dolfinx.online.audit import warn_caller
 
 
@@ -41,7 +40,7 @@ def check_assembly(model: FullModel, reference: np.ndarray) -> None:
     system.stencil.multiply(values, column, found)
     system.stencil.multiply(np.abs(values), np.abs(column), size)
     _require_equal(model, found[:, 0], expected, size[:, 0], f"a = {quote(forms.a)}")
-    if system.terms.loads and not is_zero(forms.L):
+    if system.terms.loads:
         found = system.right_side(cell_weights)
         if system.fixed is not None:
             shift = np.zeros_like(column)

@@ -71,9 +71,8 @@ def build(model: FullModel, plan: Plan) -> ReducedSolver:
             online = _row_sampler(reference, columns, sketch, sizes, plan.seed)
         else:
             online = Projection(system.terms, columns)
-        lift = np.where(system.free, system.offset + reference.lift, system.boundary)
         fixed *= system.ranks.rank == 0
-        subspace = Subspace(lift, basis)
+        subspace = Subspace(reference.whole_lift, basis)
         solver = ReducedSolver(system.admissible, means, online, fixed, subspace, system.ranks)
         if lessons is not None and isinstance(sketch, RegionSketch):
             solver = fit_softening(reference, solver, lessons)

@@ -32,6 +32,12 @@ class Reference:
     scales: np.ndarray
     anchors: dict[int, int]
 
+    @property
+    def whole_lift(self) -> np.ndarray:
+        """The lift with its offset, and with the Dirichlet values exactly as given."""
+        system = self.model.system
+        return np.where(system.free, system.offset + self.lift, system.boundary)
+
     def apply(self, columns: np.ndarray) -> np.ndarray:
         """Multiply columns by the reference matrix. The result is unassembled."""
         system, columns = self.model.system, np.ascontiguousarray(columns)

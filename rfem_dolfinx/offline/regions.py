@@ -110,10 +110,11 @@ def region_means(
 
 
 def _softening(model: FullModel) -> float:
-    """Return the exponent that is right, to second order, for cells that vary independently.
+    """Return the exponent that suits cells that vary independently.
 
     Such noise lowers the effective coefficient by its relative variance times the share of the
     cells' gradients that the solution is free to change: the dofs, over the gradients' dimensions.
+    Second order gives 4 times that share. Strong noise needs less, and 2.8 is fitted to it.
     """
     system = model.system
     mine = np.array([system.owned, len(system.volumes)])

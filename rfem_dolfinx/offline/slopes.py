@@ -32,14 +32,12 @@ def fit_slopes(strata: Strata, points: np.ndarray, material: np.ndarray, ranks: 
 
     regions, dimension = len(strata.total), points.shape[1]
 
-    def average(values: np.ndarray) -> np.ndarray:
-        sums = np.bincount(strata.region, strata.share * values, regions).astype(float)
-        return np.asarray(ranks.sum(sums) / np.where(strata.total > 0, strata.total, 1.0))
-
-    centres = np.column_stack([average(axis) for axis in points.T])
+    centres = np.column_stack([strata.average(axis, ranks) for axis in points.T])
     offsets = (points - centres[strata.region]).T
-    spread = np.array([[average(a * b) for a in offsets] for b in offsets]).transpose(2, 0, 1)
-    kind = np.where(strata.total > 0, np.rint(average(material)), -1)
+    spread = np.array([[strata.average(a * b, ranks) for a in offsets] for b in offsets]).transpose(
+        2, 0, 1
+    )
+    kind = np.where(strata.total > 0, np.rint(strata.average(material, ranks)), -1)
     stencil = np.arange(regions)[:, None].repeat(1 + 4 * dimension, axis=1)
     for each in np.unique(kind[kind >= 0]):
         mine = np.flatnonzero(kind == each)

@@ -58,8 +58,7 @@ def region_tables(
         if anchor is not None:
             # The term borrows its scale, so its region means miss a part of its reference weights.
             ratio = reference.weights[term, cells] / scales
-            mean = np.bincount(strata.region, strata.share * ratio, regions).astype(float)
-            mean = ranks.sum(mean) / np.where(strata.total > 0, strata.total, 1.0)
+            mean = strata.average(ratio, ranks)
             factors.append((ratio - mean[strata.region]) * scales)
             varies = ranks.any((np.abs(factors[-1]) > 1e-12 * np.abs(scales)).any())
             if varies or np.ptp(mean[strata.total > 0]) > 1e-12:

@@ -32,16 +32,16 @@ class Lessons:
 def solve_training(reference: Reference, training: Any, size: int, bar: Any) -> Lessons:
     """Solve for every training field, a block at a time. This overwrites the solver's matrix."""
     model, system = reference.model, reference.model.system
-    lift = np.where(system.free, system.offset + reference.lift, system.boundary)
+    lift = reference.whole_lift
     modes = np.zeros((len(lift), 0))
     refiner = Refiner(system, modes, model.improve)
     fields, solutions = np.zeros((0, model.reader.owned)), np.zeros((0, len(lift)))
+    # The tolerance is relative to a norm that holds the offset, and the basis does not.
+    spread = system.norm(reference.lift + reference.response)
+    share = spread / max(system.norm(lift + reference.response), spread, 1e-300)
     for first, block in model.reader.blocks(training, "training field"):
         bar.set_postfix_str(f"training field {first}")
         rows = np.tile(lift, (len(block), 1))
-        # The tolerance is relative to a norm that holds the offset, and the basis does not.
-        spread = system.norm(reference.lift + reference.response)
-        share = spread / max(system.norm(lift + reference.response), spread, 1e-300)
         refiner.refine(block, None, rows, 1e-4 * max(share, 1e-6), first, strict=False)
         wanted = _EXAMPLES - len(fields)
         fields = np.vstack([fields, block[:wanted, : model.reader.owned]])

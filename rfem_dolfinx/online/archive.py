@@ -52,8 +52,10 @@ class Layout:
         return whole
 
 
-def to_archive(solver: ReducedSolver, layout: Layout) -> tuple[Facts, Arrays]:
-    """Return the solver as JSON facts and arrays, whole on every rank."""
+def to_archive(
+    solver: ReducedSolver, layout: Layout, outputs: np.ndarray | None
+) -> tuple[Facts, Arrays]:
+    """Return the solver and its outputs as JSON facts and arrays, whole on every rank."""
     admissible, means, sketch = solver.admissible, solver.means, solver.sketch
     facts: Facts = {
         "formulas": admissible.weights.formulas,
@@ -74,6 +76,8 @@ def to_archive(solver: ReducedSolver, layout: Layout) -> tuple[Facts, Arrays]:
         "fixed": layout.ranks.sum(solver.fixed),
         "region_totals": np.array([strata.total for strata in means.strata]),
     }
+    if outputs is not None:
+        arrays["outputs"] = outputs
     for name, dtype in (("region", np.int32), ("share", np.float32), ("inverse", np.float32)):
         values: np.ndarray = np.zeros(admissible.support.shape, dtype)
         for row, support, strata in zip(values, admissible.support, means.strata):

@@ -17,6 +17,11 @@ def triangle(size: int) -> tuple[np.ndarray, np.ndarray]:
     return rows, columns
 
 
+def diagonal_of(size: int) -> np.ndarray:
+    """Return where the diagonal's entries stand among the packed ones."""
+    return np.flatnonzero(np.equal(*triangle(size)))
+
+
 def pack(gram: np.ndarray, right: np.ndarray) -> np.ndarray:
     """Return the system of a symmetric matrix and a right-hand side."""
     return np.concatenate([gram[triangle(len(gram))], right])

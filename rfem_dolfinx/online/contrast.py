@@ -4,6 +4,7 @@ import numpy as np
 
 from rfem_dolfinx.online.admissible import Admissible
 from rfem_dolfinx.online.cells import CellTerms
+from rfem_dolfinx.online.cholesky import diagonal_of
 from rfem_dolfinx.online.fields import read_only
 from rfem_dolfinx.online.lanes import EIGHT, kernel, load, minimum, single, splat, store
 
@@ -24,7 +25,7 @@ class ContrastGauge:
     ) -> None:
         """Take the traces, and note which cells touch the next in the list."""
         dofs, self._admissible = terms.dofs, admissible
-        diagonal = np.arange(dofs.shape[1]) * (np.arange(dofs.shape[1]) + 3) // 2
+        diagonal = diagonal_of(dofs.shape[1])
         scale = volumes ** (2 / dimension - 1)
         self._traces = [matrices[:, diagonal].sum(axis=1) * scale for matrices in terms.matrices]
         self._fixed = None if fixed is None else fixed[:, diagonal].sum(axis=1) * scale

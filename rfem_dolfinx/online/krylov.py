@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from rfem_dolfinx.online import cholesky, sweeps
-from rfem_dolfinx.online.stencil import aligned
+from rfem_dolfinx.online.lanes import aligned
 from rfem_dolfinx.online.stopping import remaining_error
 from rfem_dolfinx.online.system import FullSystem
 

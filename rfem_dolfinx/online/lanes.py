@@ -12,6 +12,7 @@ import operator
 from collections.abc import Callable
 from typing import Any
 
+import numpy as np
 from llvmlite import ir
 from numba import njit, types
 from numba.core import cgutils
@@ -33,6 +34,13 @@ def kernel(function: Callable[..., Any]) -> Any:
         return njit(cache=True, **options)(function)
     except RuntimeError:
         return njit(**options)(function)
+
+
+def aligned(rows: int, lanes: int, dtype: type = np.float64) -> np.ndarray:
+    """Return zeros of shape ``(rows, lanes)`` whose rows do not straddle cache lines."""
+    buffer: np.ndarray = np.zeros(rows * lanes + 16, dtype=dtype)
+    start = -buffer.ctypes.data % 64 // buffer.itemsize
+    return buffer[start : start + rows * lanes].reshape(rows, lanes)
 
 
 class Lanes(types.Type):

@@ -9,7 +9,17 @@ from typing import Any
 import numpy as np
 from llvmlite import binding
 
-from rfem_dolfinx.online.lanes import Width, double, kernel, load, prefetch, single, splat, store
+from rfem_dolfinx.online.lanes import (
+    Width,
+    aligned,
+    double,
+    kernel,
+    load,
+    prefetch,
+    single,
+    splat,
+    store,
+)
 
 # Four rows of this many floats, summed at once, fill the arithmetic units and fit the registers.
 _WIDTH = 32 if binding.get_host_cpu_features().get("avx512f") else 16
@@ -24,10 +34,9 @@ class Panels:
         """Pack the matrix."""
         self.shape = depth, columns = matrix.shape
         whole = columns // _WIDTH
-        size = (whole + 1) * depth * _WIDTH
-        buffer = np.zeros(size + 16, dtype=np.float32)
-        start = -buffer.ctypes.data % 64 // 4
-        self.data = buffer[start : start + size].reshape(whole + 1, depth, _WIDTH)
+        self.data = aligned((whole + 1) * depth, _WIDTH, np.float32).reshape(
+            whole + 1, depth, _WIDTH
+        )
         body = matrix[:, : whole * _WIDTH].reshape(depth, whole, _WIDTH)
         self.data[:whole] = body.transpose(1, 0, 2)
         self.data[whole, :, : columns % _WIDTH] = matrix[:, whole * _WIDTH :]

@@ -187,7 +187,7 @@ class ReducedSolver:
     def _repair(self, answers: Answers, first: int) -> None:
         """Shift systems that rounding has made indefinite, and mark them for an audit."""
         size = self.subspace.size
-        diagonal = np.flatnonzero(np.equal(*cholesky.triangle(size)))
+        diagonal = cholesky.diagonal_of(size)
         for row in np.flatnonzero(~np.isfinite(answers.coordinates).all(axis=1)):
             if isinstance(self.sketch, RowSampler):
                 raise ValueError(

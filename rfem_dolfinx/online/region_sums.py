@@ -23,6 +23,7 @@ from rfem_dolfinx.online.lanes import (
     store,
     transpose,
 )
+from rfem_dolfinx.online.ranks import Ranks
 
 
 @dataclass(frozen=True)
@@ -68,6 +69,11 @@ class Strata:
             rows += np.flatnonzero(~((size > 1e-15) & (size < 1e30))).tolist()
         for row in rows:
             least[row] = _sum_one(weights[row], *arrays, sums[row])
+
+    def average(self, values: np.ndarray, ranks: Ranks) -> np.ndarray:
+        """Return each region's leverage-weighted mean of values given on the term's cells."""
+        sums = np.bincount(self.region, self.share * values, len(self.total)).astype(float)
+        return np.asarray(ranks.sum(sums) / np.where(self.total > 0, self.total, 1.0))
 
     def spread(self, weights: np.ndarray, by_sums: np.ndarray, cells: int) -> np.ndarray:
         """Turn a derivative in one field's sums, ``(2, regions)``, into one in its weights."""

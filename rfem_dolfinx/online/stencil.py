@@ -18,13 +18,6 @@ from rfem_dolfinx.online.lanes import (
 )
 
 
-def aligned(rows: int, lanes: int, dtype: type = np.float64) -> np.ndarray:
-    """Return zeros of shape ``(rows, lanes)`` whose rows do not straddle cache lines."""
-    buffer: np.ndarray = np.zeros(rows * lanes + 16, dtype=dtype)
-    start = -buffer.ctypes.data % 64 // buffer.itemsize
-    return buffer[start : start + rows * lanes].reshape(rows, lanes)
-
-
 class Stencil:
     """This rank's unassembled matrix: the sum over its owned cells, on all its dofs.
 
