@@ -7,7 +7,7 @@ import numpy as np
 
 from rfem_dolfinx.full_order.model import FullModel
 from rfem_dolfinx.offline.build import Plan
-from rfem_dolfinx.online.panels import Panels, ShortPanels
+from rfem_dolfinx.online.panels import Panels
 from rfem_dolfinx.online.reduced import ReducedSolver
 from rfem_dolfinx.online.sketches import RowSampler
 from rfem_dolfinx.online.subspace import Subspace
@@ -40,6 +40,6 @@ def _bytes(thing: Any, seen: set[int]) -> int:
         return thing.nbytes
     if is_dataclass(thing):
         return sum(_bytes(getattr(thing, field.name), seen) for field in fields(thing))
-    if isinstance(thing, Subspace | Panels | ShortPanels):
+    if isinstance(thing, Subspace | Panels):
         return sum(_bytes(each, seen) for each in vars(thing).values())
     return sum(_bytes(each, seen) for each in thing) if isinstance(thing, tuple) else 0

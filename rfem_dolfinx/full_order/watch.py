@@ -10,7 +10,7 @@ from rfem_dolfinx.errors import StaleProblemError
 from rfem_dolfinx.full_order.boundary import dirichlet_data
 from rfem_dolfinx.full_order.compat import bc_data
 from rfem_dolfinx.full_order.spaces import is_zero
-from rfem_dolfinx.online.lanes import kernel
+from rfem_dolfinx.online.lanes import kernel, prefetch_far
 
 
 class Watch:
@@ -70,10 +70,14 @@ def _hash(words: np.ndarray) -> int:
     # Half the memory traffic of comparing with a copy. Each step is invertible, so a change to one
     # word always shows, and changes to several cancel once in 2**64.
     total = key = np.uint64(0)
-    for i in range(len(words)):
-        key += np.uint64(0x9E3779B97F4A7C15)
-        word = words[i] ^ key
-        word = (word ^ (word >> np.uint64(32))) * np.uint64(0xBF58476D1CE4E5B9)
-        word = (word ^ (word >> np.uint64(29))) * np.uint64(0x94D049BB133111EB)
-        total += word ^ (word >> np.uint64(32))
+    for start in range(0, len(words), 128):
+        for ahead in range(512, 640, 8):
+            prefetch_far(words, start + ahead)
+        part = words[start : start + 128]
+        for i in range(len(part)):
+            key += np.uint64(0x9E3779B97F4A7C15)
+            word = part[i] ^ key
+            word = (word ^ (word >> np.uint64(32))) * np.uint64(0xBF58476D1CE4E5B9)
+            word = (word ^ (word >> np.uint64(29))) * np.uint64(0x94D049BB133111EB)
+            total += word ^ (word >> np.uint64(32))
     return total  # type: ignore[return-value]

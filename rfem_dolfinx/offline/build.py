@@ -72,7 +72,7 @@ def build(model: FullModel, plan: Plan) -> ReducedSolver:
         else:
             online = Projection(system.terms, columns)
         fixed *= system.ranks.rank == 0
-        subspace = Subspace(reference.whole_lift, basis)
+        subspace = Subspace(reference.whole_lift, basis, system.ranks.sum(system.owned))
         solver = ReducedSolver(system.admissible, means, online, fixed, subspace, system.ranks)
         if lessons is not None and isinstance(sketch, RegionSketch):
             solver = fit_softening(reference, solver, lessons)

@@ -123,7 +123,8 @@ def from_archive(
         unit, total = facts["units"][term], arrays["region_totals"][term].copy()
         strata.append(Strata(None if support.all() else cells, region, share, inverse, unit, total))
     means = RegionMeans(tuple(strata), tuple(facts["softening"]), tuple(facts["positive"]))
-    subspace = Subspace(arrays["lift"][layout.dofs], arrays["basis"].take(layout.dofs, axis=0))
+    lift, basis = (arrays[name].take(layout.dofs, axis=0) for name in ("lift", "basis"))
+    subspace = Subspace(lift, basis, len(arrays["lift"]))
     sketch: RegionTables | Projection
     if "tables" in arrays:
         sketch = RegionTables.from_arrays(arrays, ranks)

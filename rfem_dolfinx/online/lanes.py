@@ -8,6 +8,7 @@ C-contiguous array and are not checked.
 Numba keys its cache on a kernel's own file: after changing this one, delete ``__pycache__``.
 """
 
+import itertools
 import operator
 from collections.abc import Callable
 from typing import Any
@@ -21,10 +22,13 @@ from numba.extending import intrinsic, models, overload, register_model
 Width = tuple[int, ...]
 ONE: Width = (0,)
 TWO: Width = (0,) * 2
+FOUR: Width = (0,) * 4
 EIGHT: Width = (0,) * 8
 SIXTEEN: Width = (0,) * 16
 # How many vectors ahead of its reads a kernel prefetches, to keep the memory system busy.
 AHEAD = 32
+# Neighbouring cells add to different copies of a total, so as not to wait for one another.
+COPIES = 4
 
 
 def kernel(function: Callable[..., Any]) -> Any:
@@ -38,7 +42,7 @@ def kernel(function: Callable[..., Any]) -> Any:
 
 def aligned(rows: int, lanes: int, dtype: type = np.float64) -> np.ndarray:
     """Return zeros of shape ``(rows, lanes)`` whose rows do not straddle cache lines."""
-    buffer: np.ndarray = np.zeros(rows * lanes + 16, dtype=dtype)
+    buffer: np.ndarray = np.zeros(rows * lanes + 32, dtype=dtype)
     start = -buffer.ctypes.data % 64 // buffer.itemsize
     return buffer[start : start + rows * lanes].reshape(rows, lanes)
 
@@ -139,21 +143,26 @@ def store(_: Any, array: Any, offset: Any, value: Any) -> Any:
     return (types.none(array, offset, value), emit) if _contiguous(array) else None
 
 
-@intrinsic
-def prefetch(_: Any, array: Any, offset: Any) -> Any:
-    """Start to bring an element into the cache. An offset past the end is harmless."""
+def _prefetcher(locality: int) -> Any:
+    """Make an intrinsic that starts to fetch an element. An offset past the end is harmless."""
 
-    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        address = builder.bitcast(
-            _address(context, builder, signature, arguments), cgutils.voidptr_t
-        )
-        integer = ir.IntType(32)
-        prototype = ir.FunctionType(ir.VoidType(), [address.type, integer, integer, integer])
-        function = cgutils.get_or_insert_function(builder.module, prototype, "llvm.prefetch.p0")
-        builder.call(function, [address, integer(0), integer(3), integer(1)])
-        return context.get_dummy_value()
+    @intrinsic
+    def fetch(_: Any, array: Any, offset: Any) -> Any:
+        def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+            address = _address(context, builder, signature, arguments)
+            address, integer = builder.bitcast(address, cgutils.voidptr_t), ir.IntType(32)
+            prototype = ir.FunctionType(ir.VoidType(), [address.type, integer, integer, integer])
+            function = cgutils.get_or_insert_function(builder.module, prototype, "llvm.prefetch.p0")
+            builder.call(function, [address, integer(0), integer(locality), integer(1)])
+            return context.get_dummy_value()
 
-    return types.none(array, offset), emit
+        return types.none(array, offset), emit
+
+    return fetch
+
+
+# Into the first-level cache, and into the second, which can wait for more lines at a time.
+prefetch, prefetch_far = _prefetcher(3), _prefetcher(2)
 
 
 def _converted(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
@@ -193,52 +202,58 @@ def sqrt(_: Any, value: Any) -> Any:
 
 
 @intrinsic
-def transpose(_: Any, rows: Any) -> Any:
-    """Transpose a tuple of n vectors of m lanes, both powers of two, in registers.
-
-    The result holds the elements of the transposed matrix, row by row, m to a vector.
-    """
+def interleave(_: Any, left: Any, right: Any, group: Any) -> Any:
+    """Take a group of lanes from each of two vectors in turn. Return the front and the back."""
 
     def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        vectors = cgutils.unpack_tuple(builder, arguments[0])
-        width, half = rows.dtype.width, len(vectors) // 2
-        zipped = [lane + side * width for lane in range(width) for side in (0, 1)]
-        for _round in range(half.bit_length()):
-            vectors = [
-                _shuffle(builder, vectors[i], vectors[i + half], order)
-                for i in range(half)
-                for order in (zipped[:width], zipped[width:])
-            ]
-        return context.make_tuple(builder, rows, vectors)
+        order = np.arange(2 * left.width).reshape(2, -1, len(group)).transpose(1, 0, 2)
+        first, second, _ = arguments
+        halves = [_shuffle(builder, first, second, half) for half in order.reshape(2, -1).tolist()]
+        return context.make_tuple(builder, signature.return_type, halves)
 
-    return rows(rows), emit
+    return types.UniTuple(left, 2)(left, right, group), emit
 
 
 @intrinsic
-def add_rows(_: Any, totals: Any, labels: Any, factors: Any, first: Any, vectors: Any) -> Any:
-    """Add ``factors[first + k] * vectors[k]`` to row ``2 * labels[first + k] + k % 2`` of totals.
+def join(_: Any, front: Any, back: Any) -> Any:
+    """Make one vector of two."""
 
-    A loop in Numba could not index the vectors without first moving them out of the registers.
+    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        return _shuffle(builder, arguments[0], arguments[1], list(range(2 * front.width)))
+
+    return Lanes(front.dtype, 2 * front.width)(front, back), emit
+
+
+@intrinsic
+def add_rows(_: Any, totals: Any, labels: Any, factors: Any, first: Any, rows: Any) -> Any:
+    """Cut a tuple of vectors into eight rows, and add each to a row of the totals.
+
+    Row k, times ``factors[first + k]``, goes to ``COPIES * labels[first + k] + k % COPIES``. A loop
+    in Numba could not index the vectors without first moving them out of the registers.
     """
 
     def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         arrays = zip((totals, labels, factors), arguments)
-        rows, label_at, factor_at = (
+        total_at, label_at, factor_at = (
             context.make_array(t)(context, builder, a).data for t, a in arrays
         )
-        for k, vector in enumerate(cgutils.unpack_tuple(builder, arguments[4])):
-            index = builder.add(arguments[3], arguments[3].type(k))
-            label = builder.sext(builder.load(builder.gep(label_at, [index])), index.type)
-            row = builder.add(builder.add(label, label), index.type(k % 2))
-            address = builder.gep(builder.bitcast(rows, vector.type.as_pointer()), [row])
+        lanes = Lanes(rows.dtype.dtype, rows.dtype.width * len(rows) // 8)
+        integer, cuts = arguments[3].type, np.arange(rows.dtype.width).reshape(-1, lanes.width)
+        vectors = cgutils.unpack_tuple(builder, arguments[4])
+        for k, (vector, cut) in enumerate(itertools.product(vectors, cuts.tolist())):
+            part = _shuffle(builder, vector, vector, cut)
+            index = builder.add(arguments[3], integer(k))
+            label = builder.zext(builder.load(builder.gep(label_at, [index])), integer)
+            row = builder.add(builder.mul(label, integer(COPIES)), integer(k % COPIES))
+            address = builder.gep(builder.bitcast(total_at, part.type.as_pointer()), [row])
             factor = builder.load(builder.gep(factor_at, [index]))
-            factor = _as_lanes(context, builder, factor, factors.dtype, vectors.dtype)
-            part = builder.fmul(vector, factor, flags=("contract",))
+            factor = _as_lanes(context, builder, factor, factors.dtype, lanes)
+            part = builder.fmul(part, factor, flags=("contract",))
             total = builder.fadd(builder.load(address, align=2), part, flags=("contract",))
             builder.store(total, address, align=2)
         return context.get_dummy_value()
 
-    return types.none(totals, labels, factors, types.intp, vectors), emit
+    return types.none(totals, labels, factors, types.intp, rows), emit
 
 
 def _elementwise(instruction: Callable[[Any, Any, Any], Any]) -> Any:

@@ -1,10 +1,8 @@
-"""Products of a few rows with a fixed float32 matrix: the basis, or the Gram table.
+"""Products of a few rows with a fixed matrix: the basis, or the Gram table.
 
 BLAS would repack the matrix at each call and write float32 results for a second pass to widen.
 Here it is packed once, and each result is widened, scaled and shifted on its way out.
 """
-
-from typing import Any
 
 import numpy as np
 from llvmlite import binding
@@ -15,7 +13,7 @@ from rfem_dolfinx.online.lanes import (
     double,
     kernel,
     load,
-    prefetch,
+    prefetch_far,
     single,
     splat,
     store,
@@ -25,146 +23,129 @@ from rfem_dolfinx.online.lanes import (
 _WIDTH = 32 if binding.get_host_cpu_features().get("avx512f") else 16
 # The floats of the matrix that stay in the second-level cache while all the rows pass by.
 _TILE = 65536
+# How many of a short matrix's leading rows have their remainders stored too, and in what unit.
+_FINE_ROWS, _FINE_UNIT = 4, 2.0**-15
 
 
 class Panels:
-    """A matrix of shape ``(depth, columns)``, stored as narrow panels of columns."""
+    """A matrix of shape ``(depth, columns)``, stored as narrow panels of columns.
 
-    def __init__(self, matrix: np.ndarray) -> None:
-        """Pack the matrix."""
-        self.shape = depth, columns = matrix.shape
-        whole = columns // _WIDTH
-        self.data = aligned((whole + 1) * depth, _WIDTH, np.float32).reshape(
-            whole + 1, depth, _WIDTH
-        )
-        body = matrix[:, : whole * _WIDTH].reshape(depth, whole, _WIDTH)
-        self.data[:whole] = body.transpose(1, 0, 2)
-        self.data[whole, :, : columns % _WIDTH] = matrix[:, whole * _WIDTH :]
+    A product with one row takes as long as reading the matrix, so a large one may be kept *short*:
+    in 16-bit integers, times a power of two for each column. An entry is then right to 3e-5 of its
+    column's largest, and to float32's precision in the leading rows, which carry most of a
+    solution. A column is rounded alike on every rank that holds it.
+    """
+
+    def __init__(self, matrix: np.ndarray, short: bool = False) -> None:
+        """Pack a float32 matrix."""
+        self.shape, columns = matrix.shape, matrix.shape[1]
+        panels, self._width = columns // _WIDTH + 1, (0,) * _WIDTH
+        self._scales = np.ones(panels * _WIDTH, dtype=np.float32)
+        if short:
+            self._scales[:columns], matrix = _rounded(matrix)
+        data = aligned(panels * len(matrix), _WIDTH, np.int16 if short else np.float32)
+        self._data = data.reshape(panels, len(matrix), _WIDTH)
+        body, rest = np.split(matrix, [(panels - 1) * _WIDTH], axis=1)
+        self._data[:-1] = body.reshape(len(matrix), panels - 1, _WIDTH).transpose(1, 0, 2)
+        self._data[-1, :, : rest.shape[1]] = rest
 
     def matrix(self) -> np.ndarray:
-        """Return the matrix, unpacked."""
-        count, depth, width = self.data.shape
-        return self.data.transpose(1, 0, 2).reshape(depth, count * width)[:, : self.shape[1]]
+        """Return the matrix as it is stored, unpacked, in float32."""
+        depth, columns = self.shape
+        whole = np.empty((len(self._data), depth, len(self._width)), dtype=np.float32)
+        _unpack(self._data, self._scales, 0, whole, self._width)
+        return whole.transpose(1, 0, 2).reshape(depth, len(self._scales))[:, :columns]
 
     def combine(self, rows: np.ndarray, shift: np.ndarray, out: np.ndarray) -> None:
-        """Set ``out = shift + rows @ matrix``. A single row is summed in float64."""
-        width = (0,) * self.data.shape[2]
-        if len(rows) == 1:
-            _combine_one(self.data, rows[0], shift, out[0], width)
+        """Set ``out = shift + rows @ matrix``.
+
+        The sums are in float32, but for a single row's with a matrix that is not short.
+        """
+        if len(rows) > 1:
+            _combine(self._data, self._scales, rows, shift, out, self._width)
         else:
-            _combine(self.data, rows, shift, out, width)
+            precision = np.float32 if self._data.itemsize == 2 else np.float64
+            factors = np.empty(self._data.shape[1], precision)
+            _combine_one(self._data, self._scales, rows[0], factors, shift, out[0], self._width)
 
     def apply(self, vector: np.ndarray) -> np.ndarray:
         """Return ``matrix @ vector``, summed in float64."""
-        count, depth, width = self.data.shape
-        padded, sums = np.zeros(count * width), np.zeros((depth, width))
-        padded[: len(vector)] = vector
-        _apply(self.data, padded, sums, (0,) * width)
-        return np.asarray(sums.sum(axis=1))
+        depth, columns = self.shape
+        padded = np.zeros(len(self._scales))
+        padded[:columns] = vector * self._scales[:columns]
+        sums = np.zeros(self._data.shape[1:])
+        _apply(self._data, padded, sums, self._width)
+        result, fine = np.split(sums.sum(axis=1), [depth])
+        result[: len(fine)] += _FINE_UNIT * fine
+        return result
 
 
-class ShortPanels:
-    """The same matrix in 16-bit integers, for products with a single row.
-
-    Each row of each panel has its own scale, so an entry is right to 2e-5 of its largest neighbour.
-    The first few rows, which carry most of a solution, are followed by their own remainders.
-    """
-
-    def __init__(self, panels: Panels) -> None:
-        """Round the panels."""
-        self._order = np.r_[: panels.shape[0], : min(4, panels.shape[0])]
-        rounded, scales = _rounded(panels.data)
-        rest, finer = _rounded(panels.data[:, :4] - rounded[:, :4] * scales[:, :4, None])
-        self.data, self.scales = np.hstack([rounded, rest]), np.hstack([scales, finer])
-
-    def combine(self, row: np.ndarray, shift: np.ndarray, out: np.ndarray) -> None:
-        """Set ``out = shift + row @ matrix``."""
-        _combine_short(
-            self.data, self.scales, row[self._order], shift, out, (0,) * self.data.shape[2]
-        )
-
-
-def _rounded(data: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    scales = np.maximum(np.abs(data).max(axis=2) / 32767, 1e-36)
-    return np.rint(data / scales[..., None]).astype(np.int16), scales
+def _rounded(matrix: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Return the columns' scales, and the integers: a row for each row, then the remainders."""
+    largest = np.maximum(np.abs(matrix).max(axis=0, initial=0.0), 1e-28, dtype=np.float64)
+    scales = np.exp2(np.ceil(np.log2(largest / 32767))).astype(np.float32)
+    exact = matrix / scales
+    whole = np.rint(exact)
+    fine = np.rint((exact[:_FINE_ROWS] - whole[:_FINE_ROWS]) / _FINE_UNIT)
+    return scales, np.vstack([whole, fine], dtype=np.int16, casting="unsafe")
 
 
 @kernel
-def _combine_short(
-    data: np.ndarray,
-    scales: np.ndarray,
-    row: np.ndarray,
-    shift: np.ndarray,
-    out: np.ndarray,
-    width: Width,
+def _unpack(
+    data: np.ndarray, scales: np.ndarray, first: int, tile: np.ndarray, width: Width
 ) -> None:
-    panels, depth, lanes = data.shape
-    largest = max(np.abs(row).max(), 1e-300)
-    factors, edge = (row / largest).astype(np.float32), np.empty(lanes)
-    for panel in range(panels):
-        # Two sums, which do not wait for each other.
-        total = other = splat(np.float32(0.0), width)
+    """Fill a tile with the panels from ``first`` on, in float32."""
+    (count, depth, lanes), stored = tile.shape, data.shape[1]
+    for panel in range(count):
+        scale = load(scales, (first + panel) * lanes, width)
         for j in range(depth):
-            at = panel * depth + j
-            prefetch(data, at * lanes + 2048)
-            total, other = (
-                other + single(load(data, at * lanes, width)) * (factors[j] * scales[panel, j]),
-                total,
-            )
-        _finish(double(total + other) * largest, panel, panels, shift, out, edge, width)
-
-
-@kernel
-def _finish(
-    total: Any,
-    panel: int,
-    panels: int,
-    shift: np.ndarray,
-    out: np.ndarray,
-    edge: np.ndarray,
-    width: Width,
-) -> None:
-    """Write one panel's part of a row. The last panel may be only partly filled."""
-    column = panel * len(width)
-    if panel + 1 < panels:
-        store(out, column, load(shift, column, width) + total)
-    else:
-        store(edge, 0, total)
-        for k in range(len(out) - column):
-            out[column + k] = shift[column + k] + edge[k]
+            at = ((first + panel) * stored + j) * lanes
+            entries = single(load(data, at, width))
+            if depth + j < stored:
+                entries += single(load(data, at + depth * lanes, width)) * _FINE_UNIT
+            store(tile, (panel * depth + j) * lanes, entries * scale)
 
 
 @kernel
 def _combine(
-    data: np.ndarray, rows: np.ndarray, shift: np.ndarray, out: np.ndarray, width: Width
+    data: np.ndarray,
+    scales: np.ndarray,
+    rows: np.ndarray,
+    shift: np.ndarray,
+    out: np.ndarray,
+    width: Width,
 ) -> None:
-    panels, depth, lanes = data.shape
-    count, columns = out.shape
+    (count, depth), columns, lanes = rows.shape, out.shape[1], len(width)
     # Each row is scaled to the range of float32, and the rows are padded to a multiple of four.
     scale = np.zeros(count + 3)
     factors = np.zeros((count + 3, depth), dtype=np.float32)
     for row in range(count):
-        largest = 1e-300
+        scale[row] = _largest(rows[row])
         for j in range(depth):
-            largest = max(largest, abs(rows[row, j]))
-        scale[row] = largest
-        for j in range(depth):
-            factors[row, j] = rows[row, j] * (1.0 / largest)
-    edge = np.empty((4, lanes))
-    step = max(1, _TILE // max(1, depth * lanes))
-    for first in range(0, panels, step):
+            factors[row, j] = rows[row, j] * (1.0 / scale[row])
+    step, edge = max(1, _TILE // max(1, depth * lanes)), np.empty((4, lanes))
+    buffer = np.empty(step * depth * lanes + 16, dtype=np.float32)
+    buffer = buffer[np.intp(-buffer.ctypes.data % 64 // 4) :]
+    for first in range(0, len(data), step):
+        panels = min(step, len(data) - first)
+        tile = buffer[: panels * depth * lanes].reshape(panels, depth, lanes)
+        _unpack(data, scales, first, tile, width)
         for row in range(0, count, 4):
-            for panel in range(first, min(first + step, panels)):
+            for panel in range(panels):
+                column = (first + panel) * lanes
+                at = row * columns + column
+                for i in range(4, 8):  # The next four rows come from memory during these sums.
+                    for k in range(0, len(width), 8):
+                        prefetch_far(out, at + i * columns + k)
                 a = b = c = d = splat(np.float32(0.0), width)
                 for j in range(depth):
-                    entries = load(data, (panel * depth + j) * lanes, width)
+                    entries = load(tile, (panel * depth + j) * lanes, width)
                     a += entries * factors[row, np.uint64(j)]
                     b += entries * factors[row + 1, np.uint64(j)]
                     c += entries * factors[row + 2, np.uint64(j)]
                     d += entries * factors[row + 3, np.uint64(j)]
-                column = panel * lanes
-                if row + 4 <= count and panel + 1 < panels:
-                    base, at = load(shift, column, width), row * columns + column
+                if row + 4 <= count and column + lanes <= columns:
+                    base = load(shift, column, width)
                     store(out, at, base + double(a) * scale[row])
                     store(out, at + columns, base + double(b) * scale[row + 1])
                     store(out, at + 2 * columns, base + double(c) * scale[row + 2])
@@ -181,26 +162,51 @@ def _combine(
 
 @kernel
 def _combine_one(
-    data: np.ndarray, row: np.ndarray, shift: np.ndarray, out: np.ndarray, width: Width
+    data: np.ndarray,
+    scales: np.ndarray,
+    row: np.ndarray,
+    factors: np.ndarray,
+    shift: np.ndarray,
+    out: np.ndarray,
+    width: Width,
 ) -> None:
-    panels, depth, lanes = data.shape
-    edge = np.empty(lanes)
+    """Sum in the precision of ``factors``, which is work space."""
+    (panels, stored, lanes), scale = data.shape, _largest(row)
+    for j in range(stored):
+        factors[j] = (row[j] if j < len(row) else row[j - len(row)] * _FINE_UNIT) / scale
+    zero, edge = splat(factors.dtype.type(-0.0), width), np.empty(lanes)
     for panel in range(panels):
-        total = splat(0.0, width)
-        for j in range(depth):
-            prefetch(data, (panel * depth + j) * lanes + 1024)
-            prefetch(data, (panel * depth + j) * lanes + 1040)
-            total += double(load(data, (panel * depth + j) * lanes, width)) * row[j]
-        _finish(total, panel, panels, shift, out, edge, width)
+        total = other = zero  # Two sums, which do not wait for each other.
+        for j in range(stored):
+            at = (panel * stored + j) * lanes
+            for k in range(0, len(width), 64 // data.itemsize):
+                prefetch_far(data, at + k + 2048)
+            total, other = other + (zero + load(data, at, width)) * factors[j], total
+        column = panel * lanes
+        result = double(total + other) * load(scales, column, width) * scale
+        if panel + 1 < panels:
+            store(out, column, load(shift, column, width) + result)
+            continue
+        store(edge, 0, result)
+        for k in range(len(out) - column):
+            out[column + k] = shift[column + k] + edge[k]
+
+
+@kernel
+def _largest(row: np.ndarray) -> float:
+    largest = 1e-300
+    for value in row:
+        largest = max(largest, abs(value))
+    return largest
 
 
 @kernel
 def _apply(data: np.ndarray, vector: np.ndarray, sums: np.ndarray, width: Width) -> None:
-    panels, depth, lanes = data.shape
+    panels, stored, lanes = data.shape
     for panel in range(panels):
         part = load(vector, panel * lanes, width)
-        for j in range(depth):
-            prefetch(data, (panel * depth + j) * lanes + 1024)
-            prefetch(data, (panel * depth + j) * lanes + 1040)
-            entries = load(data, (panel * depth + j) * lanes, width)
-            store(sums, j * lanes, load(sums, j * lanes, width) + part * entries)
+        for j in range(stored):
+            at = (panel * stored + j) * lanes
+            for k in range(0, len(width), 64 // data.itemsize):
+                prefetch_far(data, at + k + 2048)
+            store(sums, j * lanes, load(sums, j * lanes, width) + part * load(data, at, width))

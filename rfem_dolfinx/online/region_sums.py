@@ -1,27 +1,32 @@
 """The one pass over the fields: sums by region, with the input check fused in."""
 
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 
 from rfem_dolfinx.online.fields import read_only
 from rfem_dolfinx.online.lanes import (
+    COPIES,
     EIGHT,
+    FOUR,
     ONE,
     SIXTEEN,
     TWO,
     add_rows,
+    aligned,
     double,
+    interleave,
+    join,
     kernel,
     load,
     minimum,
-    prefetch,
+    prefetch_far,
     single,
     splat,
     sqrt,
     store,
-    transpose,
 )
 from rfem_dolfinx.online.ranks import Ranks
 
@@ -48,6 +53,13 @@ class Strata:
     unit: float
     total: np.ndarray
 
+    @cached_property
+    def _arrays(self) -> tuple[np.ndarray, np.ndarray, np.ndarray, float]:
+        """What the pass reads beside the field, in as few bytes as it can be."""
+        labels = self.region.astype(np.uint16 if len(self.total) <= 2**16 else np.uint32)
+        uniform = (self.inverse == self.inverse[:1]).all()
+        return labels, self.share, self.inverse[:8] if uniform else self.inverse, 1.0 / self.unit
+
     def add_up(self, weights: np.ndarray, sums: np.ndarray, least: np.ndarray) -> None:
         """Sum over this rank's cells, for each row of weights.
 
@@ -60,15 +72,15 @@ class Strata:
         if self.cells is not None:
             weights = weights.take(self.cells, axis=1)
         weights, whole = read_only(weights), len(weights) // 8 * 8
-        arrays = self.region, self.share, self.inverse, 1.0 / self.unit
         rows = list(range(whole, len(weights)))
         if whole:
-            _sum_eights(weights[:whole], *arrays, sums, least)
+            recent = aligned(COPIES * len(self.total), 16, np.float32)
+            _sum_eights(weights[:whole], *self._arrays, recent, sums, least)
             # That pass is in float32, so a field near the ends of its range is read again.
             size = np.abs(sums[:whole, 0]).max(axis=1)
             rows += np.flatnonzero(~((size > 1e-15) & (size < 1e30))).tolist()
         for row in rows:
-            least[row] = _sum_one(weights[row], *arrays, sums[row])
+            least[row] = _sum_one(weights[row], *self._arrays, sums[row])
 
     def average(self, values: np.ndarray, ranks: Ranks) -> np.ndarray:
         """Return each region's leverage-weighted mean of values given on the term's cells."""
@@ -89,10 +101,16 @@ class Strata:
 
 
 @kernel
-def _ratio(weights: np.ndarray, at: int, inverse: Any) -> Any:
-    prefetch(weights, at + 256)
-    prefetch(weights, at + 264)
-    return single(load(weights, at, SIXTEEN)) * inverse
+def _two_fields(weights: np.ndarray, at: int, stride: int) -> Any:
+    prefetch_far(weights, at + 384)
+    prefetch_far(weights, at + stride + 384)
+    first, second = load(weights, at, EIGHT), load(weights, at + stride, EIGHT)
+    return join(*interleave(single(first), single(second), ONE))
+
+
+@kernel
+def _with_roots(y: Any) -> Any:
+    return interleave(y, sqrt(y), EIGHT)
 
 
 @kernel
@@ -102,49 +120,45 @@ def _sum_eights(
     share: np.ndarray,
     inverse: np.ndarray,
     scale: float,
+    recent: np.ndarray,
     sums: np.ndarray,
     least: np.ndarray,
 ) -> None:
-    # Sixteen cells of eight fields, and their roots, are transposed in registers. Each cell then
-    # costs one update of its region for all eight fields, wherever that region is. Neighbouring
-    # cells add to different copies of the totals, so as not to wait for one another.
+    # Eight cells of eight fields are transposed in registers. Each cell then costs one update of
+    # its region for all eight fields and their roots, wherever that region is.
     cells, stride, regions = len(region), weights.shape[1], sums.shape[2]
-    whole, stretch = cells // 16 * 16, 128 * regions
-    buffer = np.zeros(32 * regions + 16, dtype=np.float32)
-    recent = buffer[np.intp(-buffer.ctypes.data % 64 // 4) :]
-    totals, lows = np.empty((regions, 16)), np.empty((8, 16))
+    whole, stretch, varies = cells // 8 * 8, 64 * COPIES * regions, len(inverse) == cells
+    totals, lows = np.empty((regions, 16)), np.empty((2, 8))
     for first in range(0, len(weights), 8):
         totals[:] = 0.0
-        l0 = l1 = l2 = l3 = l4 = l5 = l6 = l7 = splat(np.float32(np.inf), SIXTEEN)
+        low = splat(np.float32(np.inf), SIXTEEN)
         for start in range(0, whole, stretch):
-            for base in range(start, min(start + stretch, whole), 16):
-                at, factor = first * stride + base, load(inverse, base, SIXTEEN) * scale
-                y0 = _ratio(weights, at, factor)
-                y1 = _ratio(weights, at + stride, factor)
-                y2 = _ratio(weights, at + 2 * stride, factor)
-                y3 = _ratio(weights, at + 3 * stride, factor)
-                y4 = _ratio(weights, at + 4 * stride, factor)
-                y5 = _ratio(weights, at + 5 * stride, factor)
-                y6 = _ratio(weights, at + 6 * stride, factor)
-                y7 = _ratio(weights, at + 7 * stride, factor)
-                l0, l1, l2, l3 = minimum(l0, y0), minimum(l1, y1), minimum(l2, y2), minimum(l3, y3)
-                l4, l5, l6, l7 = minimum(l4, y4), minimum(l5, y5), minimum(l6, y6), minimum(l7, y7)
-                front = sqrt(y0), sqrt(y1), sqrt(y2), sqrt(y3)
-                back = sqrt(y4), sqrt(y5), sqrt(y6), sqrt(y7)
-                by_cell = transpose((y0, y1, y2, y3, y4, y5, y6, y7) + front + back)  # noqa: RUF005
+            for base in range(start, min(start + stretch, whole), 8):
+                at, factor = first * stride + base, load(inverse, base * varies, EIGHT) * scale
+                factor = join(*interleave(factor, factor, ONE))
+                a = _two_fields(weights, at, stride) * factor
+                b = _two_fields(weights, at + 2 * stride, stride) * factor
+                c = _two_fields(weights, at + 4 * stride, stride) * factor
+                d = _two_fields(weights, at + 6 * stride, stride) * factor
+                (a, b), (c, d) = interleave(a, b, TWO), interleave(c, d, TWO)
+                (a, c), (b, d) = interleave(a, c, FOUR), interleave(b, d, FOUR)
+                low = minimum(low, minimum(minimum(a, b), minimum(c, d)))
+                by_cell = _with_roots(a) + _with_roots(c) + _with_roots(b) + _with_roots(d)
                 add_rows(recent, region, share, base, by_cell)
             for r in range(regions):  # Move the sums to float64 before rounding builds up.
-                both = load(recent, 32 * r, SIXTEEN) + load(recent, 32 * r + 16, SIXTEEN)
-                store(totals, 16 * r, load(totals, 16 * r, SIXTEEN) + both)
-            recent[:] = 0.0
-        for lane, low in enumerate((l0, l1, l2, l3, l4, l5, l6, l7)):
-            store(lows, 16 * lane, low)
-            least[first + lane] = lows[lane].min()
+                total = load(totals, 16 * r, SIXTEEN)
+                for at in range(16 * COPIES * r, 16 * COPIES * (r + 1), 16):
+                    total += load(recent, at, SIXTEEN)
+                    store(recent, at, splat(0.0, SIXTEEN))
+                store(totals, 16 * r, total)
+        store(lows, 0, low)
+        for lane in range(8):
+            least[first + lane] = lows[:, lane].min()
             for cell in range(whole, cells):
-                y = weights[first + lane, cell] * scale * inverse[cell]
-                least[first + lane] = min(least[first + lane], y)
-                totals[region[cell], lane] += y * share[cell]
-                totals[region[cell], 8 + lane] += np.sqrt(y) * share[cell]
+                last = weights[first + lane, cell] * scale * inverse[cell * varies]
+                least[first + lane] = min(least[first + lane], last)
+                totals[region[cell], lane] += last * share[cell]
+                totals[region[cell], 8 + lane] += np.sqrt(last) * share[cell]
             for r in range(regions):
                 sums[first + lane, 0, r] = totals[r, lane]
                 sums[first + lane, 1, r] = totals[r, 8 + lane]
@@ -159,34 +173,29 @@ def _sum_one(
     scale: float,
     sums: np.ndarray,
 ) -> float:
-    # Neighbouring cells add to different copies of the totals, so as not to wait for one another.
     cells, regions = len(region), sums.shape[1]
-    totals, pairs = np.zeros((regions, 4, 2)), np.empty(16)
-    low = splat(np.inf, EIGHT)
-    whole = cells // 8 * 8
+    whole, varies = cells // 8 * 8, len(inverse) == cells
+    totals, lows, low = np.zeros((regions, COPIES, 2)), np.empty(8), splat(np.inf, EIGHT)
     for base in range(0, whole, 8):
-        prefetch(weights, base + 256)
-        y = double(load(weights, base, EIGHT)) * (double(load(inverse, base, EIGHT)) * scale)
+        prefetch_far(weights, base + 512)
+        prefetch_far(share, base + 512)
+        prefetch_far(region, base + 512)
+        factor = double(load(inverse, base * varies, EIGHT)) * scale
+        y = double(load(weights, base, EIGHT)) * factor
         low = minimum(low, y)
-        part = load(share, base, EIGHT)
-        front, back = transpose((y * part, double(sqrt(single(y)) * part)))
-        store(pairs, 0, front)
-        store(pairs, 8, back)
-        for k in range(8):
-            place = 8 * np.intp(region[np.uint64(base + k)]) + 2 * (k % 4)
-            store(totals, place, load(totals, place, TWO) + load(pairs, 2 * k, TWO))
-    store(pairs, 0, low)
+        add_rows(totals, region, share, base, interleave(y, double(sqrt(single(y))), ONE))
+    store(lows, 0, low)
     for cell in range(whole, cells):
-        last = double(load(weights, cell, ONE)) * (inverse[cell] * scale)
-        store(pairs, 8, last)
-        store(pairs, 9, sqrt(single(last)) * share[cell])
-        pairs[0] = min(pairs[0], pairs[8])
-        totals[region[cell], 0, 0] += pairs[8] * share[cell]
-        totals[region[cell], 0, 1] += pairs[9]
+        last = np.float64(weights[cell]) * (inverse[cell * varies] * scale)
+        lows[0] = min(lows[0], last)
+        totals[region[cell], 0, 0] += last * share[cell]
+        totals[region[cell], 0, 1] += np.float64(np.sqrt(np.float32(last))) * share[cell]
+    sums[:] = 0.0
     for r in range(regions):
-        for k in range(2):
-            sums[k, r] = totals[r, 0, k] + totals[r, 1, k] + totals[r, 2, k] + totals[r, 3, k]
-    return float(pairs[:8].min())
+        for copy in range(COPIES):
+            sums[0, r] += totals[r, copy, 0]
+            sums[1, r] += totals[r, copy, 1]
+    return float(lows.min())
 
 
 @kernel

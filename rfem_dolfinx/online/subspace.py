@@ -1,8 +1,13 @@
 """The affine space in which solutions are sought."""
 
+from functools import cached_property
+
 import numpy as np
 
-from rfem_dolfinx.online.panels import Panels, ShortPanels
+from rfem_dolfinx.online.panels import Panels
+
+# A basis with more entries than this does not stay in the cache, and is kept in 16 bits.
+_LARGE = 2**20
 
 
 class Subspace:
@@ -10,27 +15,28 @@ class Subspace:
 
     Attributes:
         lift: The extension of the Dirichlet data, in float64, so that an offset costs no digits.
-        basis: Psi, of shape ``(dofs, rho)``, zero on Dirichlet dofs. Float32 for a region sketch.
+        size: The number of basis vectors, rho.
     """
 
-    def __init__(self, lift: np.ndarray, basis: np.ndarray) -> None:
-        """Keep the arrays, and pack a float32 basis."""
-        self.lift, self.basis = np.ascontiguousarray(lift), np.ascontiguousarray(basis)
-        self._panels = Panels(self.basis.T) if basis.dtype == np.float32 else None
-        # One solution takes as long as reading the basis, if that is too large for the cache.
-        self._short = ShortPanels(self._panels) if self._panels and basis.nbytes > 2**22 else None
+    def __init__(self, lift: np.ndarray, basis: np.ndarray, all_dofs: int) -> None:
+        """Keep the arrays, and pack a float32 basis. ``all_dofs`` counts those of every rank."""
+        self.lift, self.size = np.ascontiguousarray(lift), int(basis.shape[1])
+        self._stored: Panels | np.ndarray
+        if basis.dtype == np.float32:
+            self._stored = Panels(basis.T, short=all_dofs * self.size > _LARGE)
+        else:
+            self._stored = np.ascontiguousarray(basis)
 
-    @property
-    def size(self) -> int:
-        """The number of basis vectors, rho."""
-        return int(self.basis.shape[1])
+    @cached_property
+    def basis(self) -> np.ndarray:
+        """Psi, of shape ``(dofs, rho)``, zero on Dirichlet dofs. Float32 for a region sketch."""
+        stored = self._stored
+        return np.ascontiguousarray(stored.matrix().T) if isinstance(stored, Panels) else stored
 
     def expand(self, coordinates: np.ndarray, out: np.ndarray) -> None:
         """Write the solution for each row of coordinates into ``out``, C-contiguous float64."""
-        if self._panels is None:
-            np.matmul(coordinates, self.basis.T, out=out)
-            out += self.lift
-        elif self._short is not None and len(out) == 1:
-            self._short.combine(coordinates[0], self.lift, out[0])
+        if isinstance(self._stored, Panels):
+            self._stored.combine(coordinates, self.lift, out)
         else:
-            self._panels.combine(coordinates, self.lift, out)
+            np.matmul(coordinates, self._stored.T, out=out)
+            out += self.lift

@@ -17,13 +17,16 @@ quick = settings(max_examples=30, deadline=None, derandomize=True)
 seeds = st.integers(0, 2**32)
 
 
+@pytest.mark.parametrize("uniform", [False, True])
 @quick
 @given(seeds, st.integers(1, 19), st.integers(0, 700), st.integers(1, 5), st.sampled_from("fd"))
-def test_region_sums(seed, fields, cells, regions, dtype):
+def test_region_sums(uniform, seed, fields, cells, regions, dtype):
     rng = np.random.default_rng(seed)
     weights = rng.uniform(0.1, 9, (fields, cells + 3)).astype(dtype)
     region = rng.integers(regions, size=cells, dtype=np.int32)
     share, inverse = rng.uniform(0.1, 1, (2, cells)).astype(np.float32)
+    if uniform:
+        inverse[:] = 0.7
     sums, least = np.empty((fields, 2, regions)), np.empty(fields)
     Strata(None, region, share, inverse, 4.0, np.ones(regions)).add_up(weights, sums, least)
 
@@ -65,10 +68,27 @@ def test_panel_products(width, seed, count, depth, columns):
 def test_short_panels_keep_five_digits_and_the_leading_rows_seven(seed, depth, columns):
     rng = np.random.default_rng(seed)
     matrix = rng.uniform(-1e-9, 1e-9, (depth, columns)).astype(np.float32)
-    short, out = panels.ShortPanels(panels.Panels(matrix)), np.empty(columns)
-    for index, row in enumerate(1e59 * np.eye(depth)):
-        short.combine(row, np.zeros(columns), out)
-        np.testing.assert_allclose(out, row @ matrix, rtol=0, atol=2e45 if index > 3 else 3e43)
+    short, rows = panels.Panels(matrix, short=True), 1e59 * np.eye(depth)
+    together, singly = np.empty((2, depth, columns))
+    short.combine(rows, np.zeros(columns), together)
+    for index in range(depth):
+        short.combine(rows[index : index + 1], np.zeros(columns), singly[index : index + 1])
+
+    np.testing.assert_allclose(together, rows @ matrix, rtol=0, atol=3e45)
+    np.testing.assert_allclose(together[:4], rows[:4] @ matrix, rtol=0, atol=3e43)
+    np.testing.assert_allclose(singly, together, rtol=0, atol=3e43)
+
+
+@quick
+@given(seeds, st.integers(1, 12), st.integers(1, 130))
+def test_a_short_column_is_rounded_alike_whatever_its_neighbours(seed, depth, columns):
+    rng = np.random.default_rng(seed)
+    sizes = 10.0 ** rng.integers(-9, 9, columns)
+    matrix = (sizes * rng.standard_normal((depth, columns))).astype(np.float32)
+    some, stored = rng.permutation(columns)[:7], panels.Panels(matrix, short=True).matrix()
+
+    assert np.array_equal(panels.Panels(matrix[:, some], short=True).matrix(), stored[:, some])
+    assert np.array_equal(panels.Panels(stored, short=True).matrix(), stored)
 
 
 @quick
