@@ -7,9 +7,10 @@ import numpy as np
 
 from rfem_dolfinx import storage
 from rfem_dolfinx.online.archive import Layout, admissible_from, from_archive, to_archive
-from rfem_dolfinx.online.batch import output_weights, run_batch
+from rfem_dolfinx.online.batch import run_batch
 from rfem_dolfinx.online.fields import FieldReader, is_table
 from rfem_dolfinx.online.ranks import Ranks
+from rfem_dolfinx.online.readout import output_weights, reduced_outputs
 
 
 class ReducedModel:
@@ -41,7 +42,7 @@ class ReducedModel:
         outputs = self._require_outputs()
 
         def work(first: int, block: np.ndarray, rows: np.ndarray) -> None:
-            rows[:] = outputs[-1] + self._solver.answer(block, first).coordinates @ outputs[:-1]
+            rows[:] = reduced_outputs(outputs, self._solver.answer(block, first).coordinates)
 
         if is_table(p):
             return run_batch(self._reader, p, outputs.shape[1], None, work)

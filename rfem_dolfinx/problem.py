@@ -12,15 +12,14 @@ from dolfinx import fem
 
 from rfem_dolfinx import arguments, saving
 from rfem_dolfinx.full_order.model import FullModel, read_model
-from rfem_dolfinx.full_order.outputs import Outputs
 from rfem_dolfinx.full_order.reference import choose_reference
 from rfem_dolfinx.full_order.spaces import ranks_of
 from rfem_dolfinx.model import ReducedModel
 from rfem_dolfinx.offline.build import Plan, build
 from rfem_dolfinx.online.archive import to_archive
-from rfem_dolfinx.online.audit import Auditor
-from rfem_dolfinx.online.batch import output_weights, run_batch
+from rfem_dolfinx.online.batch import run_batch
 from rfem_dolfinx.online.fields import count_of, is_table
+from rfem_dolfinx.online.readout import output_weights
 from rfem_dolfinx.online.reduced import ReducedSolver
 from rfem_dolfinx.online.threads import limited_blas
 from rfem_dolfinx.options import Basis, PointValues, Sketch
@@ -233,14 +232,6 @@ class SketchedProblem:
 
     def __repr__(self) -> str:
         return self._summary
-
-    @property
-    def _outputs(self) -> Outputs | None:
-        return self._full.outputs
-
-    @property
-    def _auditor(self) -> Auditor:
-        return self._queries.auditor
 
     def _adopt(self, full: FullModel, plan: Plan, reduced: ReducedSolver) -> None:
         self._queries, self._full, self._plan = Queries(full, reduced), full, plan

@@ -9,6 +9,7 @@ import numpy as np
 from rfem_dolfinx.errors import AccuracyWarning, ConvergenceError
 from rfem_dolfinx.full_order.model import FullModel
 from rfem_dolfinx.online.audit import Auditor, warn_caller
+from rfem_dolfinx.online.readout import reduced_outputs
 from rfem_dolfinx.online.reduced import Answers, ReducedSolver
 from rfem_dolfinx.online.refine import Refiner
 from rfem_dolfinx.online.threads import limited_blas
@@ -56,8 +57,7 @@ class Queries:
         """Write the outputs of a block into ``values``."""
         assert self.outputs is not None and self.full.outputs is not None
         if rtol is None:
-            coordinates = self._audited(first, block).coordinates
-            values[:] = self.outputs[-1] + np.einsum("fi,im->fm", coordinates, self.outputs[:-1])
+            values[:] = reduced_outputs(self.outputs, self._audited(first, block).coordinates)
             return
         for start in range(0, len(block), 32):
             part = block[start : start + 32]

@@ -130,8 +130,8 @@ class _Stream:
         self._rows = np.empty((block, problem.u.x.array.size))
         self.solution = Accumulator(self._rows.shape[1])
         self.outputs = None
-        if problem._outputs is not None:
-            self.outputs = Accumulator(problem._outputs.matrix.shape[0])
+        if problem._full.outputs is not None:
+            self.outputs = Accumulator(problem._full.outputs.matrix.shape[0])
 
     def draw(self, indices: range) -> np.ndarray:
         """Return these samples' fields, copied, since `draw` may refill one array."""
@@ -148,7 +148,7 @@ class _Stream:
         problem, sketched, accurate = self._problem, self._rows[: len(indices)], None
         try:
             # The corrections remove the sketch's error, so there is nothing to warn of.
-            with problem._auditor.paused():
+            with problem._queries.auditor.paused():
                 problem.solve_many(fields, out=sketched)
             if corrected:
                 accurate = problem.solve_many(fields, rtol=self._tolerance(sketched))
@@ -158,8 +158,8 @@ class _Stream:
             fault.args = (text,)
             raise
         self.solution.add(sketched, accurate)
-        if self.outputs is not None and problem._outputs is not None:
-            evaluate = problem._outputs.evaluate
+        if self.outputs is not None and problem._full.outputs is not None:
+            evaluate = problem._full.outputs.evaluate
             self.outputs.add(evaluate(sketched), None if accurate is None else evaluate(accurate))
 
     def _tolerance(self, rows: np.ndarray) -> float:

@@ -12,14 +12,6 @@ _SMOOTH, _ROUGH = (0.25, 224, 1.0), (0.1, 96, 0.25)
 _CHUNK = 2048
 
 
-def materials(reference: Reference) -> np.ndarray:
-    """Number the cells by material, if the reference field has a few values. Else all are 0."""
-    ranks, weights = reference.model.system.ranks, reference.weights
-    keys = np.linspace(1.0, 2.0, len(weights)) @ np.arcsinh(1e200 * np.clip(weights, -1e100, 1e100))
-    values = np.unique(np.concatenate(ranks.gather(np.unique(keys)[:17])))
-    return np.searchsorted(values, keys) if len(values) <= 16 else np.zeros(len(keys), dtype=int)
-
-
 def sensitivity_loads(
     reference: Reference, states: np.ndarray, mix: np.ndarray, generator: np.random.Generator
 ) -> np.ndarray:
@@ -32,7 +24,7 @@ def sensitivity_loads(
         generator: In the same state on every rank.
     """
     system, count = reference.model.system, mix.shape[1]
-    terms, material = system.terms, materials(reference)
+    terms, material = system.terms, reference.materials
     points, waves, phases, amplitudes = _waves(reference, generator)
     kinds = int(system.ranks.max(material.max(initial=0))) + 1
     amplitudes = np.concatenate([amplitudes, np.full(kinds, 0.7 if kinds > 1 else 0.3)])

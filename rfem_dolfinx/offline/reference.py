@@ -1,6 +1,7 @@
 """The problem at the reference field, around which everything else is built."""
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -37,6 +38,14 @@ class Reference:
         """The lift with its offset, and with the Dirichlet values exactly as given."""
         system = self.model.system
         return np.where(system.free, system.offset + self.lift, system.boundary)
+
+    @cached_property
+    def materials(self) -> np.ndarray:
+        """Each cell's material, if the field has a few values. Else all are 0. Collective."""
+        weights = np.arcsinh(1e200 * np.clip(self.weights, -1e100, 1e100))
+        keys = np.linspace(1.0, 2.0, len(weights)) @ weights
+        values = np.unique(np.concatenate(self.model.system.ranks.gather(np.unique(keys)[:17])))
+        return np.searchsorted(values, keys) if len(values) <= 16 else np.zeros(len(keys), int)
 
     def apply(self, columns: np.ndarray) -> np.ndarray:
         """Multiply columns by the reference matrix. The result is unassembled."""

@@ -5,7 +5,6 @@ from typing import Any
 import numpy as np
 
 from rfem_dolfinx.full_order.model import FullModel
-from rfem_dolfinx.offline.perturbations import materials
 from rfem_dolfinx.offline.reference import Reference
 from rfem_dolfinx.online.cells import energies
 from rfem_dolfinx.online.region_means import RegionMeans
@@ -45,7 +44,7 @@ def split_regions(reference: Reference, shares: np.ndarray, count: int) -> np.nd
     Each rank splits its own cells, and keeps different materials apart.
     """
     ranks, points = reference.model.system.ranks, reference.model.cells.midpoints
-    material = materials(reference)
+    material = reference.materials
     groups = [np.flatnonzero(material == each) for each in np.unique(material)]
     sizes = ranks.gather([(shares[group].sum(), len(group)) for group in groups])
     quotas = _apportion(np.array([pair for rank in sizes for pair in rank]), count)

@@ -5,13 +5,13 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from rfem_dolfinx.offline.perturbations import materials
 from rfem_dolfinx.offline.reference import Reference
 from rfem_dolfinx.offline.slopes import fit_slopes
 from rfem_dolfinx.online.cells import add_product
 from rfem_dolfinx.online.cholesky import pack
 from rfem_dolfinx.online.panels import Panels
 from rfem_dolfinx.online.region_means import RegionMeans
+from rfem_dolfinx.online.region_sums import Strata
 from rfem_dolfinx.online.region_tables import FLAT, SLOPED, RegionTables
 
 # Past this ratio of its neighbours to a region, the flat table is the more accurate one.
@@ -34,62 +34,87 @@ def region_tables(
     reference: Reference, means: RegionMeans, columns: np.ndarray, fixed: np.ndarray, sloped: bool
 ) -> RegionTables:
     """Build the tables, one region at a time. Anything that belongs in ``fixed`` is added to it."""
-    model, ranks, regions = reference.model, reference.model.system.ranks, means.regions
-    count, size = len(model.system.terms.matrices), columns.shape[1] - 1
-    kinds, material, neighbours = 1 + sloped, materials(reference), []
-    rows: dict[int, np.ndarray] = defaultdict(lambda: np.zeros((kinds, len(fixed)), np.float32))
-    totals, extra = np.zeros((count, len(fixed))), np.zeros_like(fixed)
-    load_tables = np.zeros((kinds, (len(means.strata) - count) * regions, size))
-
-    def add(term: int, region: int, kind: slice | int, part: np.ndarray) -> None:
-        if term < count:
-            rows[term * regions + region][kind] += part
-        else:
-            load_tables[kind, (term - count) * regions + region] += part[len(part) - size :]
-
+    ranks, regions = reference.model.system.ranks, means.regions
+    count, size = len(reference.model.system.terms.matrices), columns.shape[1] - 1
+    ledger, neighbours = _Ledger(1 + sloped, count, len(means.strata) - count, regions, size), []
     for term, strata in enumerate(means.strata):
-        cells = np.arange(len(material)) if strata.cells is None else strata.cells
-        points, scales = model.cells.midpoints[cells], reference.scales[term, cells]
-        slopes = fit_slopes(strata, points, material[cells], ranks)
+        stencil = _enter_term(ledger, reference, term, strata, columns, sloped)
         if means.positive[term]:
-            neighbours.append(term * regions + slopes.stencil[:, : 1 + 2 * points.shape[1]])
-        factors, anchor = [scales], reference.anchors.get(term)
-        offsets = points - slopes.centres[strata.region]
-        if anchor is not None:
-            # The term borrows its scale, so its region means miss a part of its reference weights.
-            ratio = reference.weights[term, cells] / scales
-            mean = strata.average(ratio, ranks)
-            factors.append((ratio - mean[strata.region]) * scales)
-            varies = ranks.any((np.abs(factors[-1]) > 1e-12 * np.abs(scales)).any())
-            if varies or np.ptp(mean[strata.total > 0]) > 1e-12:
-                offsets[:] = 0.0  # Slopes would count that part's trend twice.
-        factors += list(scales * offsets.T) if sloped else []
-        for region, parts in _by_region(reference, term, cells, strata.region, factors, columns):
-            owners = [term] if anchor is None else [term, anchor if term < count else -1]
-            for owner, part in zip(owners, parts):
-                if owner < 0:
-                    extra += part
-                    continue
-                add(owner, region, slice(FLAT, None), part)
-                if owner < count:
-                    totals[owner] += part
-            if sloped:
-                for other, part in zip(
-                    slopes.stencil[region], slopes.fit[region].T @ parts[len(owners) :]
-                ):
-                    add(term, other, SLOPED, part)
-    fixed += ranks.sum(extra)
+            neighbours.append(term * regions + stencil)
+    fixed += ranks.sum(ledger.fixed)
     present = np.array([strata.total > 0 for strata in means.strata[:count]], dtype=float)
+    shape = 1 + sloped, count * regions, len(fixed)
     return RegionTables(
-        tuple(map(Panels, _to_owners(reference, rows, (kinds, count * regions, len(fixed))))),
+        tuple(map(Panels, _to_owners(reference, ledger.rows, shape))),
         ranks.share(count * regions),
-        ranks.sum(load_tables),
-        ranks.sum(totals),
+        ranks.sum(ledger.load_tables),
+        ranks.sum(ledger.totals),
         present / present.sum(axis=1, keepdims=True),
         np.array(neighbours or np.zeros((0, regions, 1)), dtype=np.uint32),
         _STEEPEST,
         ranks.rank == 0,
     )
+
+
+class _Ledger:
+    """This rank's sums so far. The terms of the operator come first, then those of the load."""
+
+    def __init__(self, kinds: int, terms: int, loads: int, regions: int, size: int) -> None:
+        width, self._regions = size * (size + 3) // 2, regions
+        self.rows: dict[int, np.ndarray] = defaultdict(lambda: np.zeros((kinds, width), np.float32))
+        self.load_tables = np.zeros((kinds, loads * regions, size))
+        self.totals, self.fixed = np.zeros((terms, width)), np.zeros(width)
+
+    def add_level(self, term: int, region: int, part: np.ndarray) -> None:
+        """Enter what a region's own mean multiplies. A term of -1 stands for no field at all."""
+        if term < 0:
+            self.fixed += part
+            return
+        self.add(term, region, slice(FLAT, None), part)
+        if term < len(self.totals):
+            self.totals[term] += part
+
+    def add(self, term: int, region: int, kind: slice | int, part: np.ndarray) -> None:
+        """Add to a region's row in some kinds of table."""
+        if term < len(self.totals):
+            self.rows[term * self._regions + region][kind] += part
+        else:
+            row = (term - len(self.totals)) * self._regions + region
+            self.load_tables[kind, row] += part[len(part) - self.load_tables.shape[2] :]
+
+
+def _enter_term(
+    ledger: _Ledger,
+    reference: Reference,
+    term: int,
+    strata: Strata,
+    columns: np.ndarray,
+    sloped: bool,
+) -> np.ndarray:
+    """Enter one term in the ledger, and return each region's nearest neighbours."""
+    model, ranks, material = reference.model, reference.model.system.ranks, reference.materials
+    cells = np.arange(len(material)) if strata.cells is None else strata.cells
+    points, scales = model.cells.midpoints[cells], reference.scales[term, cells]
+    slopes = fit_slopes(strata, points, material[cells], ranks)
+    owners, factors, offsets = [term], [scales], points - slopes.centres[strata.region]
+    if term in reference.anchors:
+        # The term borrows its scale, so its region means miss a part of its reference weights.
+        ratio = reference.weights[term, cells] / scales
+        mean = strata.average(ratio, ranks)
+        owners.append(reference.anchors[term] if term < len(ledger.totals) else -1)
+        factors.append((ratio - mean[strata.region]) * scales)
+        varies = ranks.any((np.abs(factors[-1]) > 1e-12 * np.abs(scales)).any())
+        if varies or np.ptp(mean[strata.total > 0]) > 1e-12:
+            offsets[:] = 0.0  # Slopes would count that part's trend twice.
+    factors += list(scales * offsets.T) if sloped else []
+    for region, parts in _by_region(reference, term, cells, strata.region, factors, columns):
+        for owner, part in zip(owners, parts):
+            ledger.add_level(owner, region, part)
+        if sloped:
+            by_neighbour = slopes.fit[region].T @ parts[len(owners) :]
+            for other, part in zip(slopes.stencil[region], by_neighbour):
+                ledger.add(term, other, SLOPED, part)
+    return slopes.stencil[:, : 1 + 2 * points.shape[1]]
 
 
 def _by_region(

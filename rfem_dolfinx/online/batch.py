@@ -60,20 +60,3 @@ def _check_out(out: Any, count: int | None, width: int, fields: Any) -> None:
         raise ValueError(f"out has shape {out.shape}, but the solutions need ({rows}, {width})")
     if isinstance(fields, np.ndarray) and np.shares_memory(out, fields):
         raise ValueError("out overlaps the fields, which it would overwrite")
-
-
-def output_weights(weights: Any, count: int) -> np.ndarray:
-    """Return the weights of the outputs in a gradient. They are all 1 by default."""
-    if weights is None:
-        return np.ones(count)
-    values = np.atleast_1d(np.asarray(weights))
-    if values.dtype.kind not in "fiub" or values.shape != (count,):
-        raise ValueError(
-            f"weights must be {count} real numbers, one for each output, "
-            f"not an array of shape {values.shape} and type {values.dtype}"
-        )
-    if not np.isfinite(values).all():
-        raise ValueError(
-            f"weights must be finite, but weight {np.isfinite(values).argmin()} is not"
-        )
-    return values.astype(np.float64)
