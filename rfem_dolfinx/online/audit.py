@@ -59,8 +59,8 @@ class Auditor:
             return
         numbers = np.arange(before + 1, self._queries + 1)
         due = numbers & (numbers - 1) == 0
-        while (waiting := due | unlike).any():
-            row = int(waiting.argmax())
+        while due.any() or unlike.any():
+            row = int(due.argmax() if due.any() else _wildest(traits, np.flatnonzero(unlike)))
             error = error_of(row)
             if not error <= _LIMIT:
                 self._warned = True
@@ -72,10 +72,24 @@ class Auditor:
             due[row] = unlike[row] = False
             if np.isfinite(traits[row]).all():
                 margin = np.clip(np.log(0.3 / max(error, 1e-9)) / np.log(5.0), 0.25, 1.0)
-                bound = (traits[row] + margin * (_SHARE * np.abs(traits[row]) + _SLACK))[None]
+                bound = _reach(traits[row : row + 1], margin)
                 unlike &= _uncovered(traits, bound)
                 others = self._bounds[_uncovered(self._bounds, bound)]
                 self._bounds = np.concatenate([others, bound]) if len(others) else bound
+
+
+def _reach(traits: np.ndarray, margin: float) -> np.ndarray:
+    """Return the bounds within which these fields, once audited, vouch for others."""
+    return np.asarray(traits + margin * (_SHARE * np.abs(traits) + _SLACK))
+
+
+def _wildest(traits: np.ndarray, rows: np.ndarray) -> int:
+    """Return the one of these rows that would vouch for most of the others."""
+    mine = traits[rows]
+    bounds = _reach(np.nan_to_num(mine, posinf=1e30, neginf=-1e30), 0.75)
+    # A few dozen candidates are enough: those with the greatest traits.
+    best = np.argsort(-(bounds / _SLACK).sum(axis=(1, 2)), kind="stable")[:32]
+    return int(rows[min(best, key=lambda k: _uncovered(mine, bounds[k : k + 1]).sum())])
 
 
 @kernel
