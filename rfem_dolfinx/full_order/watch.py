@@ -12,6 +12,8 @@ from rfem_dolfinx.full_order.compat import bc_data
 from rfem_dolfinx.full_order.spaces import is_zero
 from rfem_dolfinx.online.lanes import kernel, prefetch_far
 
+_KEYS = np.random.default_rng(0).integers(2**64, size=128, dtype=np.uint64)
+
 
 class Watch:
     """Keeps a hash of all the numbers in the forms, the boundary conditions and the mesh."""
@@ -65,19 +67,23 @@ def _bits(array: np.ndarray) -> np.ndarray:
     return np.asarray(array).reshape(-1).view(np.uint64)
 
 
-@kernel
 def _hash(words: np.ndarray) -> int:
-    # Half the memory traffic of comparing with a copy. Each step is invertible, so a change to one
-    # word always shows, and changes to several cancel once in 2**64.
-    total = key = np.uint64(0)
-    for start in range(0, len(words), 128):
-        for ahead in range(512, 640, 8):
+    """Hash the words, with half the memory traffic of comparing them with a copy."""
+    return int(_keyed_hash(words, _KEYS))
+
+
+@kernel
+def _keyed_hash(words: np.ndarray, keys: np.ndarray) -> Any:
+    # Each stretch gets the NH hash of UMAC (Black et al., 1999), which misses a change once in
+    # 2**32 at worst. Its products of 32-bit halves are quick on any vector unit.
+    total, half, low = np.uint64(0), np.uint64(32), np.uint64(2**32 - 1)
+    for start in range(0, len(words), len(keys)):
+        for ahead in range(512, 512 + len(keys), 8):
             prefetch_far(words, start + ahead)
-        part = words[start : start + 128]
+        part, products = words[start : start + len(keys)], np.uint64(0)
         for i in range(len(part)):
-            key += np.uint64(0x9E3779B97F4A7C15)
-            word = part[i] ^ key
-            word = (word ^ (word >> np.uint64(32))) * np.uint64(0xBF58476D1CE4E5B9)
-            word = (word ^ (word >> np.uint64(29))) * np.uint64(0x94D049BB133111EB)
-            total += word ^ (word >> np.uint64(32))
-    return total  # type: ignore[return-value]
+            word = part[i] + keys[i]
+            products += (word & low) * (word >> half)
+        # These steps are invertible, so a stretch that has changed always shows.
+        total = (total ^ (total >> half)) * np.uint64(0xBF58476D1CE4E5B9) + products
+    return total
