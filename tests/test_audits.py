@@ -95,3 +95,12 @@ def test_a_tolerance_needs_no_warning():
     fields = case.balls(3, 1e-3)
     rows = case.sketched().solve_many(fields, rtol=1e-3)
     assert case.errors(rows, case.exact(fields)).max() < 1e-3
+
+
+def test_a_warning_that_is_raised_as_an_error_comes_each_time():
+    case = box(32, 2)
+    problem, good, bad = case.sketched(), case.smooth(3, 0.5), case.balls(1, 1e-3)[0]
+    for field in good:
+        with pytest.raises(rfem.AccuracyWarning):
+            problem.solve(bad)
+        problem.solve(field)

@@ -63,11 +63,13 @@ class Auditor:
             row = int(due.argmax() if due.any() else _wildest(traits, np.flatnonzero(unlike)))
             error = error_of(row)
             if not error <= _LIMIT:
-                self._warned = True
+                # A warning that is raised as an error ends no audits, and must come again.
+                self._bounds = self._bounds[~_covering(self._bounds, traits[row])]
                 name = f"field {first + row}"
                 if first == 0 and len(traits) == 1 and before:  # One call among many.
                     name = f"this field (number {before} of the problem's queries, from 0)"
                 warn_caller(_message(name, error), AccuracyWarning)
+                self._warned = True
                 return
             due[row] = unlike[row] = False
             if np.isfinite(traits[row]).all():
@@ -81,6 +83,11 @@ class Auditor:
 def _reach(traits: np.ndarray, margin: float) -> np.ndarray:
     """Return the bounds within which these fields, once audited, vouch for others."""
     return np.asarray(traits + margin * (_SHARE * np.abs(traits) + _SLACK))
+
+
+def _covering(bounds: np.ndarray, traits: np.ndarray) -> np.ndarray:
+    """Tell which bounds vouch for one field."""
+    return np.array([(traits <= bound).all() for bound in bounds], dtype=bool)
 
 
 def _wildest(traits: np.ndarray, rows: np.ndarray) -> int:
@@ -126,6 +133,6 @@ def _message(name: str, error: float) -> str:
     return (
         f"the sketched solution of {name} has an estimated error of {error:.0%} of the "
         "solution's variation. Pass rtol to solve to a tolerance, or build the problem with "
-        "training fields or a reference field like this one. Other fields may be as wrong: this "
-        "problem will not warn again."
+        "training fields or a reference field like this one. Other fields may be as wrong: "
+        "unless this warning is raised as an error, this problem will not warn again."
     )
