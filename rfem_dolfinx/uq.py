@@ -13,6 +13,7 @@ import numpy as np
 
 from rfem_dolfinx.errors import ConvergenceError
 from rfem_dolfinx.moments import Accumulator, Statistics
+from rfem_dolfinx.online.audit import warn_caller
 from rfem_dolfinx.online.ranks import Ranks
 from rfem_dolfinx.problem import SketchedProblem
 from rfem_dolfinx.progress import progress_bar
@@ -62,6 +63,7 @@ def monte_carlo(
     Args:
         problem: The problem to solve.
         draw: Returns one field, given a `Generator` that must be its only source of randomness.
+            It may refill and return the same array or `Function`.
             On a distributed mesh, every rank gets an equal generator and returns its own cells.
         samples: The number of fields, at least 2.
         corrections: The number of accurate solves, from 2 to `samples`. Default: one sample in
@@ -112,6 +114,8 @@ def monte_carlo(
                 mine = turn[sharing.rank :: sharing.size]
                 with everyone.together():
                     fields = stream.draw(mine)
+                if turn[0] == 0:
+                    _check_parts_differ(fields, mesh_ranks)
                 with sharing.together():
                     stream.solve(fields, mine, corrected)
                 progress.update(len(turn))
@@ -169,6 +173,21 @@ class _Stream:
         size = ends.max(axis=0)
         variation = np.divide(ends.sum(axis=0), size, out=np.ones_like(size), where=size > 0)
         return float(np.clip(_RTOL * variation.min(), _TIGHTEST_RTOL, _RTOL))
+
+
+def _check_parts_differ(fields: np.ndarray, ranks: Ranks) -> None:
+    """Warn if two ranks of a distributed mesh have drawn the same run of noise."""
+    if ranks.size == 1:
+        return
+    heads = ranks.gather(fields[0, :64])
+    noisy = [head.tobytes() for head in heads if np.count_nonzero(np.diff(head)) >= 12]
+    if len(set(noisy)) < len(noisy):
+        warn_caller(
+            "draw has returned the same values on two ranks, so the parts of each field repeat one "
+            "another and the statistics will be wrong. All ranks get equal generators: draw the "
+            "whole field, and pick out this rank's cells with from_input_order",
+            UserWarning,
+        )
 
 
 def _checked_counts(samples: int, corrections: int | None) -> tuple[int, int]:

@@ -246,6 +246,12 @@ def on_three_ranks():
         with pytest.raises(ValueError, match="the same on every rank"):
             rfem.monte_carlo(medium.problem, medium.draw, 10 + world.rank, comm=comm)
 
+    Q, problem = distributed.p.function_space, distributed.problem
+    with pytest.warns(UserWarning, match="the same values on two ranks"):
+        rfem.monte_carlo(problem, lambda rng: rng.uniform(1, 2, distributed.p.x.array.size), 2)
+    with warnings.catch_warnings(action="error"):
+        rfem.monte_carlo(problem, lambda rng: rfem.from_input_order(Q, rng.uniform(1, 2, 128)), 2)
+
     with pytest.raises(ValueError, match="this mesh is distributed"):
         rfem.monte_carlo(distributed.problem, distributed.draw, 10, comm=world)
     other = Medium(n=4) if world.rank else whole
