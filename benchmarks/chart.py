@@ -43,7 +43,7 @@ def draw(results: Path, picture: Path) -> None:
         axes.set_title(f"fields: {family}")
         legend |= {line.get_label(): line for line in axes.lines}
     panels[0].set_ylabel("mean relative L2 error")
-    names = [name for name in (*_STYLES, "memory limit") if name in legend]
+    names = [name for name in (*_STYLES, "read and write only") if name in legend]
     lines = [legend[name] for name in names]
     figure.legend(lines, names, loc="outside lower center", ncols=4, frameon=False)
     picture.parent.mkdir(parents=True, exist_ok=True)
@@ -58,7 +58,9 @@ def _panel(axes: Axes, runs: list[dict[str, Any]]) -> None:
             axes.plot(times, errors, label=name, **style)
     for run in runs:
         if run["solver"] == "limit":
-            axes.axvline(1e3 * run["seconds"], color="0.4", linestyle=":", label="memory limit")
+            axes.axvline(
+                1e3 * run["seconds"], color="0.4", linestyle=":", label="read and write only"
+            )
     axes.set(xscale="log", yscale="log", xlabel="time per query (ms)")
     axes.xaxis.set_major_formatter(FuncFormatter(lambda value, _: f"{value:g}"))
     axes.yaxis.set_major_formatter(FuncFormatter(lambda value, _: f"{value:g}%"))

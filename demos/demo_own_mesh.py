@@ -123,7 +123,7 @@ start = time.perf_counter()
 problem.solve_many(fields, out=solutions)
 say(f"Sketched solve: {1e3 * (time.perf_counter() - start) / len(fields):.3g} ms a field")
 errors = [relative_error(problem.solve_exact(field), problem.solve(field)) for field in fields[:4]]
-say(f"Mean L2 error:  {np.mean(errors):.3%}")
+say(f"Mean L2 error:  {100 * np.mean(errors):.3g}%")
 
 p.x.array[:] = fields[0]
 exact, sketched = problem.solve_exact(), problem.solve()

@@ -14,7 +14,7 @@ class ConvergenceError(RuntimeError):
 
 
 class AccuracyWarning(UserWarning):
-    """An audit found a sketched solution to be more than 20% wrong."""
+    """An audit found an error above 20% of the solution's variation about its mean."""
 
 
 class TooLargeError(ValueError, MemoryError):

@@ -50,8 +50,8 @@ class SketchedProblem:
         u: The ``Function`` that `solve` fills. By default a new one.
         basis: `EnrichedBasis`, the default, or `LaplacianBasis`.
         sketch: `RegionSketch`, the default, `RowSampling` or `ExactProjection`.
-        reference: A typical field. By default the mean of ``training``, else the coefficient's
-            present values if they are admissible, else 1.
+        reference: A typical field, or one number for all cells. By default the mean of
+            ``training``, else the coefficient's present values if they are admissible, else 1.
         training: Example fields, one to a row. Each costs an accurate solve.
         outputs: Linear forms and `PointValues`, for `output` and `gradient`.
         seed: An int or a NumPy ``Generator``. The default basis and sketch repeat without one.
@@ -92,6 +92,7 @@ class SketchedProblem:
     def solve(self, p: Any = None, *, rtol: float | None = None) -> fem.Function:
         """Solve for one field, and return ``self.u`` with its ghosts updated.
 
+        Each call overwrites that one ``Function``: copy it to keep a solution.
         Without ``rtol`` the sketched solution is returned, and audited now and then.
 
         Raises:
@@ -166,7 +167,8 @@ class SketchedProblem:
         Args:
             p: One field. If it is an array without ghost entries, so is the result.
             weights: One number for each output. All 1 by default.
-            rtol: If given, the derivative is the full model's. Else it is exactly the sketch's.
+            rtol: If given, the derivative is the full model's. Else it is exactly the sketch's,
+                which can differ from the full model's by tens of percent, cell by cell.
         """
         count, field = self._output_count(), self._field(p, rtol)
         with self._full.system.ranks.together():
@@ -223,7 +225,7 @@ class SketchedProblem:
 
     @property
     def model(self) -> ReducedModel:
-        """The `ReducedModel`, whole on every rank, in input order."""
+        """The `ReducedModel`, whole and in input order. Collective: read it on every rank."""
         self._check()
         if self._model is None:
             queries, layout = self._queries, saving.layout_of(self._full)

@@ -41,9 +41,7 @@ def render(
     titles = ["Exact", "Sketched", "Sketched - exact"]
     if is_vector:
         titles = [f"{title}, magnitude" for title in titles]
-    titles[2] += "\nrelative L2 error " + (
-        f"{100 * error:.3g}%" if error > 1e-5 else f"{error:.1e}"
-    )
+    titles[2] += f"\nrelative L2 error {100 * error:.3g}%"
     largest = float(np.abs(grid["error"]).max()) or 1.0
     shared = _limits(grid["exact"], grid["sketched"])
     limits = [shared, shared, (0.0 if is_vector else -largest, largest)]

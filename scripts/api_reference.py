@@ -3,12 +3,17 @@
 import inspect
 import re
 from collections.abc import Iterator
+from functools import cached_property
 from pathlib import Path
 from typing import Any
 
 import rfem_dolfinx
+from rfem_dolfinx.analysis.distributions import Distance
+from rfem_dolfinx.moments import Statistics
+from rfem_dolfinx.uq import MonteCarloResult
 
 PAGE = Path(__file__).parents[1] / "docs" / "api.md"
+_MEMBERS = (property, cached_property, classmethod)
 _INTRODUCTION = """# API reference
 
 `python scripts/api_reference.py` builds this page from the docstrings. The names here are the whole
@@ -26,6 +31,12 @@ def page() -> str:
     parts += ["## analysis", _text(rfem_dolfinx.analysis)]
     for name in sorted(set(rfem_dolfinx.analysis.__all__) - set(names)):
         parts += _entry(f"analysis.{name}", getattr(rfem_dolfinx.analysis, name), 3)
+    parts += [
+        "## Results",
+        "Functions return these. Their attributes are public; their names are not.",
+    ]
+    for result in (MonteCarloResult, Statistics, Distance):
+        parts += [f"### {result.__name__}", _text(result)]
     return "\n\n".join(parts) + "\n"
 
 
@@ -38,7 +49,7 @@ def _entry(name: str, thing: Any, level: int) -> Iterator[str]:
         yield f"`{name.rpartition('.')[2]}{_parameters(thing)}`"
     yield _text(thing)
     for member, value in vars(thing).items() if is_class else ():
-        is_method = inspect.isfunction(value) or isinstance(value, property | classmethod)
+        is_method = inspect.isfunction(value) or isinstance(value, _MEMBERS)
         if is_method and not member.startswith("_"):
             yield from _entry(f"{name}.{member}", getattr(thing, member), level + 1)
 

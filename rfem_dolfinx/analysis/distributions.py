@@ -13,7 +13,7 @@ _BLOCK_ENTRIES = 2**22
 
 
 class Distance(NamedTuple):
-    """A difference of two distributions, in the Euclidean norm and in the maximum norm."""
+    """A difference of two distributions, in two norms: ``euclidean`` and ``maximum``."""
 
     euclidean: float
     maximum: float
