@@ -8,7 +8,6 @@ C-contiguous array and are not checked.
 Numba keys its cache on a kernel's own file: after changing this one, delete ``__pycache__``.
 """
 
-import itertools
 import operator
 from collections.abc import Callable
 from typing import Any
@@ -226,9 +225,9 @@ def join(_: Any, front: Any, back: Any) -> Any:
 
 @intrinsic
 def add_rows(_: Any, totals: Any, labels: Any, factors: Any, first: Any, rows: Any) -> Any:
-    """Cut a tuple of vectors into eight rows, and add each to a row of the totals.
+    """Add each of a tuple of vectors to a row of the totals.
 
-    Row k, times ``factors[first + k]``, goes to ``COPIES * labels[first + k] + k % COPIES``. A loop
+    Vector k, times ``factors[first + k]``, goes to ``COPIES * labels[first + k] + k % COPIES``. A loop
     in Numba could not index the vectors without first moving them out of the registers.
     """
 
@@ -237,11 +236,8 @@ def add_rows(_: Any, totals: Any, labels: Any, factors: Any, first: Any, rows: A
         total_at, label_at, factor_at = (
             context.make_array(t)(context, builder, a).data for t, a in arrays
         )
-        lanes = Lanes(rows.dtype.dtype, rows.dtype.width * len(rows) // 8)
-        integer, cuts = arguments[3].type, np.arange(rows.dtype.width).reshape(-1, lanes.width)
-        vectors = cgutils.unpack_tuple(builder, arguments[4])
-        for k, (vector, cut) in enumerate(itertools.product(vectors, cuts.tolist())):
-            part = _shuffle(builder, vector, vector, cut)
+        lanes, integer = rows.dtype, arguments[3].type
+        for k, part in enumerate(cgutils.unpack_tuple(builder, arguments[4])):
             index = builder.add(arguments[3], integer(k))
             label = builder.zext(builder.load(builder.gep(label_at, [index])), integer)
             row = builder.add(builder.mul(label, integer(COPIES)), integer(k % COPIES))

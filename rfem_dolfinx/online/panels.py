@@ -175,21 +175,31 @@ def _combine_one(
     for j in range(stored):
         factors[j] = (row[j] if j < len(row) else row[j - len(row)] * _FINE_UNIT) / scale
     zero, edge = splat(factors.dtype.type(-0.0), width), np.empty(lanes)
-    for panel in range(panels):
-        total = other = zero  # Two sums, which do not wait for each other.
+    for first in range((panels + 3) // 4):
+        # Four panels from far apart are read at once, since one stream leaves the memory idle.
+        four = _spread_out(first, panels)
+        a = b = c = d = zero
         for j in range(stored):
-            at = (panel * stored + j) * lanes
-            for k in range(0, len(width), 64 // data.itemsize):
-                prefetch_far(data, at + k + 2048)
-            total, other = other + (zero + load(data, at, width)) * factors[j], total
-        column = panel * lanes
-        result = double(total + other) * load(scales, column, width) * scale
-        if panel + 1 < panels:
-            store(out, column, load(shift, column, width) + result)
-            continue
-        store(edge, 0, result)
-        for k in range(len(out) - column):
-            out[column + k] = shift[column + k] + edge[k]
+            factor = factors[np.uint64(j)]
+            a += (zero + load(data, (four[0] * stored + j) * lanes, width)) * factor
+            b += (zero + load(data, (four[1] * stored + j) * lanes, width)) * factor
+            c += (zero + load(data, (four[2] * stored + j) * lanes, width)) * factor
+            d += (zero + load(data, (four[3] * stored + j) * lanes, width)) * factor
+        for index, total in enumerate((a, b, c, d)):
+            column = four[index] * lanes
+            result = double(total) * load(scales, column, width) * scale
+            if column + lanes <= len(out):
+                store(out, column, load(shift, column, width) + result)
+                continue
+            store(edge, 0, result)
+            for k in range(len(out) - column):
+                out[column + k] = shift[column + k] + edge[k]
+
+
+@kernel
+def _spread_out(first: int, panels: int) -> tuple[int, int, int, int]:
+    step, last = (panels + 3) // 4, panels - 1
+    return first, min(first + step, last), min(first + 2 * step, last), min(first + 3 * step, last)
 
 
 @kernel
@@ -207,6 +217,5 @@ def _apply(data: np.ndarray, vector: np.ndarray, sums: np.ndarray, width: Width)
         part = load(vector, panel * lanes, width)
         for j in range(stored):
             at = (panel * stored + j) * lanes
-            for k in range(0, len(width), 64 // data.itemsize):
-                prefetch_far(data, at + k + 2048)
+            prefetch_far(data, at + 2048)
             store(sums, j * lanes, load(sums, j * lanes, width) + part * load(data, at, width))

@@ -7,6 +7,7 @@ import numpy as np
 from rfem_dolfinx.errors import ConvergenceError
 from rfem_dolfinx.online import cholesky
 from rfem_dolfinx.online.admissible import Admissible
+from rfem_dolfinx.online.lanes import kernel
 from rfem_dolfinx.online.ranks import Ranks
 from rfem_dolfinx.online.region_means import ROUGHNESS, TRAITS, RegionMeans
 from rfem_dolfinx.online.region_tables import FLAT, SLOPED, RegionTables
@@ -174,13 +175,11 @@ class ReducedSolver:
                 if not all_read:
                     owned = fields[rows, : weights.cells * weights.components]
                     doubtful[rows] |= ~np.isfinite(owned).all(axis=1)
-            with np.errstate(all="ignore"):
-                doubtful[part] |= ~np.isfinite(sums[:, part, 0].sum(axis=(0, 2)))
-            doubtful[part] |= ~(least[: admissible.operator_terms, part] > 0).all(axis=0)
+            _mark(sums, least, admissible.operator_terms, part.start, part.stop, doubtful)
 
         with self.ranks.together():
             in_parts(add_up, count, self.ranks)
-            for row in np.flatnonzero(doubtful):
+            for row in doubtful.nonzero()[0]:
                 admissible.require(fields[row], f"field {first + row}")
         return self.ranks.sum(sums), self.ranks.min(least)
 
@@ -211,3 +210,14 @@ class ReducedSolver:
                     f"field {first + row} is too far from the reference field for floating point: "
                     "its reduced system overflows; pass a nearer reference"
                 )
+
+
+@kernel
+def _mark(
+    sums: np.ndarray, least: np.ndarray, positive: int, start: int, stop: int, doubtful: np.ndarray
+) -> None:
+    """Mark fields with a sum that is not finite, or a weight <= 0 in the first few terms."""
+    for row in range(start, stop):
+        for term in range(len(sums)):
+            finite = np.isfinite(sums[term, row, 0].sum())
+            doubtful[row] |= not (finite and (term >= positive or least[term, row] > 0))

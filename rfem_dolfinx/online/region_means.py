@@ -50,12 +50,13 @@ class RegionMeans:
             logs[:, 0] = np.arcsinh(means) - np.arcsinh(level)[:, None]
             _traits(logs, total, np.arcsinh(level), np.arcsinh(least), traits)
             return
-        ratios = np.empty_like(sums)
+        # Sums over eight fields at a time are in float32, whose logarithms are far quicker.
+        ratios = np.empty(sums.shape, np.float32 if len(sums) >= 8 else np.float64)
         level = _ratios(sums, total, means, ratios)
         logs = np.log(ratios, out=ratios)
         _traits(logs, total, np.log(level), np.log(np.maximum(least, 1e-300)), traits)
         if self.softening[term]:
-            means *= np.exp(self.softening[term] * logs[:, 1])
+            means *= np.exp(float(self.softening[term]) * logs[:, 1])
 
     def pull_back(
         self, term: int, sums: np.ndarray, means: np.ndarray, by_mean: np.ndarray
@@ -83,10 +84,10 @@ def _ratios(
         level[row] = max(mean.sum() / max(1.0, total.sum()), 1e-300)
         relative, evenness, scale = ratios[row, 0], ratios[row, 1], 1.0 / level[row]
         for r in range(len(total)):
-            relative[r] = max(mean[r] * scale, 1e-300)
+            relative[r] = max(mean[r] * scale, 1e-37)
             even = second[r] * second[r] * inverse[r] / first[r]
             # The roots are taken in float32: beyond its range, fall back on the arithmetic mean.
-            evenness[r] = even if (even > 0.0) & (even < 2.0) else 1.0
+            evenness[r] = even if (even > 1e-37) & (even < 2.0) else 1.0
     return level
 
 

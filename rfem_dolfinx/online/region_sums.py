@@ -174,16 +174,22 @@ def _sum_one(
     sums: np.ndarray,
 ) -> float:
     cells, regions = len(region), sums.shape[1]
-    whole, varies = cells // 8 * 8, len(inverse) == cells
+    whole, varies = cells // 16 * 16, len(inverse) == cells
     totals, lows, low = np.zeros((regions, COPIES, 2)), np.empty(8), splat(np.inf, EIGHT)
-    for base in range(0, whole, 8):
-        prefetch_far(weights, base + 512)
-        prefetch_far(share, base + 512)
-        prefetch_far(region, base + 512)
-        factor = double(load(inverse, base * varies, EIGHT)) * scale
-        y = double(load(weights, base, EIGHT)) * factor
-        low = minimum(low, y)
-        add_rows(totals, region, share, base, interleave(y, double(sqrt(single(y))), ONE))
+    pairs = np.empty(32)
+    for start in range(0, whole, 16):
+        for half in range(2):
+            base = start + 8 * half
+            prefetch_far(weights, base + 512)
+            factor = double(load(inverse, base * varies, EIGHT)) * scale
+            y, part = double(load(weights, base, EIGHT)) * factor, load(share, base, EIGHT)
+            low = minimum(low, y)
+            front, back = interleave(y * part, double(sqrt(single(y))) * part, ONE)
+            store(pairs, 16 * half, front)
+            store(pairs, 16 * half + 8, back)
+        for k in range(16):
+            at = 2 * (COPIES * np.intp(region[np.uint64(start + k)]) + k % COPIES)
+            store(totals, at, load(totals, at, TWO) + load(pairs, 2 * k, TWO))
     store(lows, 0, low)
     for cell in range(whole, cells):
         last = np.float64(weights[cell]) * (inverse[cell * varies] * scale)
