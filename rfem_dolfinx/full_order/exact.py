@@ -1,5 +1,6 @@
 """Full solves, by PETSc, on matrices that come from the stored map."""
 
+from contextlib import suppress
 from typing import Any
 
 from petsc4py import PETSc
@@ -16,6 +17,8 @@ _DIRECT_LIMIT = {1: 10**9, 2: 4_000_000, 3: 450_000}
 # In three dimensions, past this many unknowns a factorisation is only a last resort: its time grows
 # with their square.
 _QUICK_LIMIT = 120_000
+# From this many, multigrid may beat it on a scalar problem, and gains more from more ranks.
+_MULTIGRID_FROM = 20_000
 
 
 class SolverFailedError(ArithmeticError):
@@ -63,6 +66,26 @@ class FullSolver:
     def _factor_fits(self) -> bool:
         return self._system.unknowns <= _DIRECT_LIMIT[self._system.dimension]
 
+    @property
+    def _suits_multigrid(self) -> bool:
+        system = self._system
+        return system.dimension == 3 and system.block == 1 and system.unknowns > _MULTIGRID_FROM
+
+    def set_for_loads(self, values: np.ndarray, few: bool) -> bool:
+        """Fill the matrix for the quicker solver, and tell whether that is the direct one.
+
+        For a ``few`` dozen loads multigrid is given a trial. Stretched cells, a high degree or a
+        singular matrix make it fail.
+        """
+        if self.factorises and few and self._suits_multigrid:
+            self.set(values, direct=False)
+            noise = np.random.default_rng(self._system.ranks.rank).random((len(self.held), 1))
+            with suppress(SolverFailedError):
+                self._solve(noise, 1e-6, most=16)
+                return False
+        self.set(values, self.factorises)
+        return self.factorises
+
     def set(self, values: np.ndarray, direct: bool) -> None:
         """Fill the matrix with one column of values, for the direct solver or for multigrid."""
         system, below = self._system, values[: len(self._rows), 0]
@@ -95,7 +118,7 @@ class FullSolver:
                 self.set(self._values, direct=True)
         return self._solve(loads, rtol)
 
-    def _solve(self, loads: np.ndarray, rtol: float) -> np.ndarray:
+    def _solve(self, loads: np.ndarray, rtol: float, most: int = 1000) -> np.ndarray:
         system, solver = self._system, self._solver()
         owned, scale = system.owned, (self._scale * ~self.held)[: system.owned, None]
         right = np.asfortranarray(system.assembled(loads)[:owned] * scale)
@@ -109,7 +132,7 @@ class FullSolver:
             for operand in operands:
                 operand.destroy()
         else:
-            solver.setTolerances(rtol=rtol, atol=0.0, max_it=1000)
+            solver.setTolerances(rtol=rtol, atol=0.0, max_it=most)
             operands = self.matrix.createVecs()
             for column in range(right.shape[1]):
                 operands[0].array[:] = right[:, column]
@@ -139,8 +162,7 @@ class FullSolver:
             The relative L2 error, estimated by iterative refinement. Infinite if the solver failed.
         """
         system, values = self._system, self._system.values(weights)
-        suits_multigrid = system.dimension == 3 and system.block == 1 and system.unknowns > 20_000
-        direct = not (suits_multigrid and system.contrast(weights) < 1e6)
+        direct = not (self._suits_multigrid and system.contrast(weights) < 1e6)
         error = np.inf
         for choice in dict.fromkeys([direct and self.factorises, self._factor_fits]):
             self.set(values, choice)

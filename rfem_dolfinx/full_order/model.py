@@ -13,10 +13,10 @@ from rfem_dolfinx.full_order.blame import blame
 from rfem_dolfinx.full_order.boundary import dirichlet_data
 from rfem_dolfinx.full_order.coupling import couple
 from rfem_dolfinx.full_order.exact import FullSolver
+from rfem_dolfinx.full_order.halo import Halo
 from rfem_dolfinx.full_order.outputs import Outputs, read_outputs
 from rfem_dolfinx.full_order.spaces import (
     Cells,
-    Halo,
     cells_of,
     lengths,
     ranks_of,

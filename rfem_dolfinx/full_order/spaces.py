@@ -9,7 +9,7 @@ import basix
 import dolfinx
 import numpy as np
 import ufl
-from dolfinx import fem, la
+from dolfinx import fem
 
 from rfem_dolfinx.errors import UnsupportedFormError
 from rfem_dolfinx.full_order.compat import geometry_of
@@ -198,38 +198,3 @@ def unit_mass(space: fem.FunctionSpace) -> np.ndarray:
     points, weights = basix.make_quadrature(element.cell_type, 2 * element.degree)
     values = element.tabulate(0, points)[0, :, :, 0]
     return np.kron(values.T @ (values * weights[:, None]) / weights.sum(), np.eye(space.dofmap.bs))
-
-
-class Halo:
-    """Exchanges the ghost rows of arrays that have a row for each dof."""
-
-    def __init__(self, space: fem.FunctionSpace) -> None:
-        """Keep the space. One vector is made for each number of columns, and reused."""
-        self._space, self._owned = space, lengths(space)[0]
-        self._vectors: dict[int, la.Vector] = {}
-        self._alone = space.mesh.comm.size == 1
-
-    def add_to_owners(self, array: np.ndarray) -> None:
-        """Add the ghost rows to their owners' rows."""
-        for part, vector in self._parts(array):
-            vector.scatter_reverse(la.InsertMode.add)
-            part[: self._owned] = vector.array.reshape(part.shape)[: self._owned]
-
-    def update_ghosts(self, array: np.ndarray) -> None:
-        """Copy the owners' rows to their ghosts."""
-        for part, vector in self._parts(array):
-            vector.scatter_forward()
-            part[self._owned :] = vector.array.reshape(part.shape)[self._owned :]
-
-    def _parts(self, array: np.ndarray) -> Any:
-        """Yield the columns, eight or one at a time, each copied into a DOLFINx vector."""
-        columns, first = array[:, None] if array.ndim == 1 else array, 0
-        while first < columns.shape[1] and not self._alone:
-            width = 8 if columns.shape[1] - first >= 8 else 1
-            if width not in self._vectors:
-                dofmap = self._space.dofmap
-                self._vectors[width] = la.vector(dofmap.index_map, dofmap.index_map_bs * width)
-            part = columns[:, first : first + width]
-            self._vectors[width].array.reshape(part.shape)[:] = part
-            yield part, self._vectors[width]
-            first += width

@@ -87,7 +87,7 @@ def _basis(
     if not isinstance(plan.basis, LaplacianBasis):
         if plan.training is not None:
             lessons = solve_training(reference, plan.training, sizes.basis, bar)
-            model.solver.set(reference.values, model.solver.factorises)
+            model.solver.set(reference.values, reference.direct)
         generator = np.random.default_rng([plan.seed or 0, 0])
         found = enriched_basis(reference, sizes, lessons.modes if lessons else None, generator)
         return found.basis, regions.leverage(reference, found.usage), lessons

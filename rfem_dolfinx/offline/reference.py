@@ -18,6 +18,7 @@ class Reference:
         model: The full problem. Its solver holds the reference matrix.
         weights: Shape ``(terms, cells)``.
         values: The matrix's values.
+        direct: Whether it is factorised, or left to multigrid.
         lift: The harmonic extension of the Dirichlet data, less the offset.
         response: The response to the load, with zero Dirichlet data.
         scales: Shape ``(terms, cells)``: what each weight is measured against. It is the reference
@@ -28,6 +29,7 @@ class Reference:
     model: FullModel
     weights: np.ndarray
     values: np.ndarray
+    direct: bool
     lift: np.ndarray
     response: np.ndarray
     scales: np.ndarray
@@ -72,13 +74,14 @@ def solve_reference(model: FullModel, field: np.ndarray) -> Reference:
     weights = np.where(system.admissible.support, system.admissible.weights.of(field), 0.0)
     values = system.values(weights)
     verify.check_rigid_motions(model, values)
-    solver.set(values, solver.factorises)
+    few = model.outputs is None or model.outputs.matrix.shape[0] < 4  # Each has an adjoint load.
+    direct = solver.set_for_loads(values, few)
     verify.check_definite(model, values)
     verify.check_balance(model, weights)
     state = np.column_stack([system.boundary - system.offset, np.zeros(len(system.free))])
     loads = np.column_stack([np.zeros(len(state)), system.right_side(weights)])
     reference = Reference(
-        model, weights, values, state[:, 0], state[:, 1], *_scales(model, weights)
+        model, weights, values, direct, state[:, 0], state[:, 1], *_scales(model, weights)
     )
     state += reference.solve(loads - reference.apply(state), 1e-12)
     return reference

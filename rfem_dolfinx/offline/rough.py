@@ -16,11 +16,7 @@ def solve_roughly(reference: Reference, loads: np.ndarray, basis: np.ndarray) ->
     coarse space, and is orthonormal in the reference energy.
     """
     system, count = reference.model.system, loads.shape[1]
-    # Solves with a factor do not get quicker on more ranks. Scalar iterations in a solid do.
-    iterate = system.ranks.size > 1 and system.dimension == 3 and system.block == 1
-    if (
-        reference.model.solver.factorises and not (iterate and system.unknowns > 10_000)
-    ) or count < _LANES:
+    if reference.direct or count < _LANES:
         return reference.solve(loads)
     krylov = Krylov(system, basis.astype(np.float32), _LANES, np.float32)
     weights = [np.tile(row.astype(np.float32), (_LANES, 1)) for row in reference.weights]
@@ -32,6 +28,8 @@ def solve_roughly(reference: Reference, loads: np.ndarray, basis: np.ndarray) ->
         with np.errstate(all="ignore"):
             clean = krylov.run(weights, part.T, zeros, zeros[0], systems, np.ones(_LANES), goal)[1]
         if not clean.all():
+            if reference.model.solver.factorises:
+                reference.model.solver.set(reference.values, direct=True)
             break
         part[:] = krylov.solution
         done += _LANES

@@ -227,8 +227,8 @@ def join(_: Any, front: Any, back: Any) -> Any:
 def add_rows(_: Any, totals: Any, labels: Any, factors: Any, first: Any, rows: Any) -> Any:
     """Add each of a tuple of vectors to a row of the totals.
 
-    Vector k, times ``factors[first + k]``, goes to ``COPIES * labels[first + k] + k % COPIES``. A loop
-    in Numba could not index the vectors without first moving them out of the registers.
+    Vector k, times ``factors[first + k]``, goes to ``COPIES * labels[first + k] + k % COPIES``.
+    A loop in Numba could not index the vectors without first moving them out of the registers.
     """
 
     def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:

@@ -6,8 +6,11 @@ import numpy as np
 import pytest
 import ufl
 from dolfinx import fem, mesh
+from dolfinx.fem.petsc import LinearProblem
 
 import rfem_dolfinx as rfem
+from rfem_dolfinx.full_order.model import Forms, read_model
+from rfem_dolfinx.offline.reference import solve_reference
 
 
 @pytest.mark.ranks
@@ -43,3 +46,40 @@ def test_iterative_solves_build_as_good_a_basis_as_a_factorisation(kind, monkeyp
     assert error(iterated.solve_many(fields)) < 1.5 * error(factorised.solve_many(fields)) < 0.02
     assert error(iterated.solve_many(fields, rtol=1e-4)) < 1e-4
     assert error(np.array([iterated.solve_exact(field).x.array.copy() for field in fields])) < 1e-9
+
+
+def slab(thickness, gap=False):
+    domain = mesh.create_box(MPI.COMM_WORLD, [[0, 0, 0], [1, 1, thickness]], [12, 12, 12])
+    V, Q = (fem.functionspace(domain, each) for each in (("Lagrange", 1), ("DG", 0)))
+    p, solid = fem.Function(Q), fem.Function(Q)
+    p.x.array[:] = 1.0
+    solid.interpolate(lambda x: 1.0 - gap * (np.abs(x[0] - 0.54) < 0.04))
+    u, v = ufl.TrialFunction(V), ufl.TestFunction(V)
+    bc = fem.dirichletbc(0.0, fem.locate_dofs_geometrical(V, lambda x: x[0] < 1e-9), V)
+    a = p * solid * ufl.inner(ufl.grad(u), ufl.grad(v)) * ufl.dx
+    return Forms(a, v * ufl.dx, p, [bc], (), V)
+
+
+@pytest.mark.ranks
+@pytest.mark.parametrize("thickness", [1.0, 0.01])
+def test_multigrid_is_kept_on_trial_unless_the_cells_are_stretched(thickness, monkeypatch):
+    monkeypatch.setattr("rfem_dolfinx.full_order.exact._MULTIGRID_FROM", 0)
+    forms = slab(thickness)
+    model = read_model(forms)
+    reference = solve_reference(model, forms.coefficient.x.array[: model.reader.owned])
+    model.solver.release()
+    options = {"ksp_type": "cg", "pc_type": "jacobi", "ksp_rtol": 1e-12}
+    stock = LinearProblem(
+        forms.a, forms.L, bcs=forms.bcs, petsc_options_prefix="slab_", petsc_options=options
+    )
+
+    assert reference.direct == (thickness < 1)
+    np.testing.assert_allclose(reference.response, stock.solve().x.array, atol=1e-7)
+
+
+@pytest.mark.ranks
+def test_a_loose_piece_is_refused_where_multigrid_is_tried(monkeypatch):
+    monkeypatch.setattr("rfem_dolfinx.full_order.exact._MULTIGRID_FROM", 0)
+    forms = slab(1.0, gap=True)
+    with pytest.raises(rfem.UnsupportedFormError, match="singular"):
+        rfem.SketchedProblem(forms.a, forms.L, coefficient=forms.coefficient, bcs=forms.bcs)
