@@ -4,15 +4,13 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from rfem_dolfinx.online import cholesky, sweeps
+from rfem_dolfinx.online import cholesky, coarse, sweeps
 from rfem_dolfinx.online.lanes import aligned
 from rfem_dolfinx.online.stopping import remaining_error
 from rfem_dolfinx.online.system import FullSystem
 
 # The over-relaxation of the sweeps, and the weight of the coarse solve beside them.
 _RELAXATION, _COARSE_WEIGHT = 1.3, 0.6
-# Products with this many rows of the basis at a time are small enough for BLAS not to repack them.
-_ROWS = 512
 
 
 @dataclass(frozen=True)
@@ -45,7 +43,7 @@ class Krylov:
 
     def __init__(self, system: FullSystem, basis: np.ndarray, lanes: int, dtype: type) -> None:
         """Allocate. ``basis`` is float32, and may have no columns."""
-        self._system, self._basis, self._width = system, basis, (0,) * lanes
+        self._system, self._basis, self._width = system, np.ascontiguousarray(basis), (0,) * lanes
         size, self._rounding = len(system.free), float(np.finfo(dtype).epsneg)
         self._values = aligned(system.stencil.length, lanes, dtype)
         # Several to an allocation, which is then large enough to be given huge pages.
@@ -174,21 +172,11 @@ class Krylov:
         shrink = _ratio(np.ones_like(scale), scale)
         sweeps.backward(*matrix, self._product, residual, shrink, self._scaled, width)
         if factor is not None:
-            (basis, rest), (scaled, last), coarse = map(
-                _in_slabs, (self._basis, self._scaled, self._coarse)
-            )
-            projected = (basis.transpose(0, 2, 1) @ scaled).sum(axis=0, dtype=float) + rest.T @ last
-            projected = system.ranks.sum(projected)
+            projected = system.ranks.sum(coarse.restrict(self._basis, self._scaled))
             solved = _COARSE_WEIGHT * cholesky.substitute(factor, projected)
-            for rows, out in zip((basis, rest), coarse):
-                np.matmul(rows, solved.astype(np.float32), out=out)
+            coarse.prolong(self._basis, solved, self._coarse)
             size = size * (1.0 + (projected * solved).sum(axis=0))
         return size, scale
-
-
-def _in_slabs(array: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    count = len(array) // _ROWS
-    return array[: count * _ROWS].reshape(count, _ROWS, array.shape[1]), array[count * _ROWS :]
 
 
 def _ratio(top: np.ndarray, bottom: np.ndarray) -> np.ndarray:

@@ -36,13 +36,15 @@ class Stencil:
         self._terms = terms
         self.starts, self.columns, self.slots = _pattern(terms.dofs, size)
         self.length = len(self.columns) + size
+        # Simplices of degree 1 get kernels of their own. The rest share one.
+        self._entries = (0,) * (self.slots.shape[1] if self.slots.shape[1] in (6, 10) else 64)
         self._fixed = None if fixed is None else self.values_of(fixed)
 
     def values_of(self, matrices: np.ndarray, weights: np.ndarray | None = None) -> np.ndarray:
         """Return the values, in one column, of any packed cell matrices."""
         values = np.zeros((self.length, 1))
         row = np.ones(len(matrices)) if weights is None else weights
-        _add_cells(self.slots, matrices, read_only(row[None]), values, ONE)
+        _add_cells(self.slots, matrices, read_only(row[None]), values, self._entries, ONE)
         return values
 
     def assemble(self, weights: list[np.ndarray], values: np.ndarray) -> None:
@@ -50,7 +52,7 @@ class Stencil:
         values[:] = 0.0 if self._fixed is None else self._fixed
         width = (0,) * values.shape[1]
         for matrices, block in zip(self._terms.matrices, weights, strict=False):
-            _add_cells(self.slots, matrices, read_only(block), values, width)
+            _add_cells(self.slots, matrices, read_only(block), values, self._entries, width)
 
     def multiply(self, values: np.ndarray, x: np.ndarray, out: np.ndarray) -> np.ndarray:
         """Set ``out`` to the unassembled product, and return this rank's part of ``x @ A @ x``."""
@@ -119,20 +121,28 @@ def _pattern(dofs: np.ndarray, size: int) -> tuple[np.ndarray, np.ndarray, np.nd
 
 @kernel
 def _add_cells(
-    slots: np.ndarray, matrices: np.ndarray, weights: np.ndarray, values: np.ndarray, width: Width
+    slots: np.ndarray,
+    matrices: np.ndarray,
+    weights: np.ndarray,
+    values: np.ndarray,
+    entries: Width,
+    width: Width,
 ) -> None:
     lanes, zero = len(width), splat(values.dtype.type(0.0), width)
+    count = len(entries) if len(entries) < 64 else slots.shape[1]  # A constant unrolls the loop.
     for cell in range(len(slots)):
+        if matrices[cell, 0] == 0.0 and not matrices[cell].any():
+            continue  # Outside a term's cells its weight may be anything.
         # Adding zero gives the weight the precision of the values.
         weight = zero + gather(weights, cell, weights.shape[1], width)
-        later = min(cell + 8, len(slots) - 1)
+        later = np.uint64(min(cell + 8, len(slots) - 1))
         prefetch(weights, cell % lanes * weights.shape[1] + cell + 4 * AHEAD)
         prefetch(weights, cell % lanes * weights.shape[1] + cell + 4 * AHEAD + 8)
-        for k in range(slots.shape[1]):
-            prefetch(values, np.intp(slots[later, k]) * lanes)
-            if matrices[cell, k] != 0.0:  # Outside a term's cells its weight may be anything.
-                at = np.intp(slots[cell, k]) * lanes
-                store(values, at, load(values, at, width) + weight * matrices[cell, k])
+        for k in range(count):
+            if len(width) > 1:
+                prefetch(values, np.intp(slots[later, k]) * lanes)
+            at = np.intp(slots[cell, k]) * lanes
+            store(values, at, load(values, at, width) + weight * matrices[cell, k])
 
 
 @kernel

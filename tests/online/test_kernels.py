@@ -5,7 +5,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from rfem_dolfinx.online import cholesky, panels
+from rfem_dolfinx.online import cholesky, coarse, panels
 from rfem_dolfinx.online.cells import CellTerms
 from rfem_dolfinx.online.ranks import Ranks
 from rfem_dolfinx.online.region_sums import Strata
@@ -89,6 +89,19 @@ def test_a_short_column_is_rounded_alike_whatever_its_neighbours(seed, depth, co
 
     assert np.array_equal(panels.Panels(matrix[:, some], short=True).matrix(), stored[:, some])
     assert np.array_equal(panels.Panels(stored, short=True).matrix(), stored)
+
+
+@quick
+@given(seeds, st.integers(0, 150), st.integers(0, 11), st.sampled_from([1, 8, 16]))
+def test_coarse_products(seed, dofs, size, lanes):
+    rng = np.random.default_rng(seed)
+    basis, columns = (rng.standard_normal((dofs, n), dtype=np.float32) for n in (size, lanes))
+    coordinates, guarded = rng.standard_normal((size, lanes)), np.ones((dofs + 1, lanes), "f")
+    coarse.prolong(basis, coordinates, guarded[:dofs])
+
+    np.testing.assert_allclose(coarse.restrict(basis, columns), basis.T @ columns, atol=1e-4)
+    np.testing.assert_allclose(guarded[:dofs], basis @ coordinates, atol=1e-5)
+    assert (guarded[dofs] == 1).all()
 
 
 @quick
