@@ -62,12 +62,14 @@ def _queries(
     single_errors = sample.errors(problem.solve(field).x.array for field in sample.fields)
     out = ours.solutions(problem, scale.batch)
     solve, times = partial(problem.solve_many, out=out), []
-    for fields in ours.new_batches(case, family, scale.batch, scale.repeats):
+    # Single calls are spread between the batches, so that no one slow moment decides their time.
+    singly = family(case.midpoints, (1 + scale.repeats) * scale.sample, ours.SINGLE_SEED)
+    batches, single = ours.new_batches(case, family, scale.batch, scale.repeats), []
+    for fields, others in zip(batches, np.split(singly, 1 + scale.repeats), strict=True):
         wide = seconds(solve, fields), seconds(read_and_write, fields, out)
         times.append((*wide, seconds(solve, fields.astype(np.float32))))
+        single += [seconds(problem.solve, field) for field in others]
     batch, limit, narrow = (np.transpose(times[1:]) / scale.batch).tolist()
-    fields = family(case.midpoints, 2 * scale.sample, ours.SINGLE_SEED)
-    single = [seconds(problem.solve, field) for field in fields]
     return (
         ours.run("default", batch, errors),
         ours.run("float32 fields", narrow, narrow_errors),
