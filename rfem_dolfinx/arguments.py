@@ -7,9 +7,10 @@ from typing import Any
 import numpy as np
 from dolfinx import fem
 
+from rfem_dolfinx.full_order.form_checks import solution_space
 from rfem_dolfinx.full_order.model import Forms, FullModel
 from rfem_dolfinx.full_order.reference import choose_reference
-from rfem_dolfinx.full_order.spaces import ranks_of, solution_space
+from rfem_dolfinx.full_order.spaces import ranks_of
 from rfem_dolfinx.offline.build import Plan
 from rfem_dolfinx.options import Basis, EnrichedBasis, RegionSketch, Sketch
 

@@ -14,9 +14,10 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from math import comb
 
-import numba
 import numpy as np
 from scipy.special import stdtrit
+
+from rfem_dolfinx.online.lanes import kernel
 
 # The interval of a variance needs fourth moments.
 _ORDER = 4
@@ -43,7 +44,7 @@ class Statistics:
     variance_interval: np.ndarray
 
 
-@numba.njit(cache=True, nogil=True)
+@kernel
 def add_power_sums(rows: np.ndarray, origin: np.ndarray, sums: np.ndarray) -> None:
     """Add the column sums of `(rows - origin) ** k` to `sums[k]`, for k from 1 to 4."""
     for start in range(0, rows.shape[1], _TILE):

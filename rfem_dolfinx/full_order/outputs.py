@@ -10,8 +10,9 @@ from dolfinx import fem, geometry
 
 from rfem_dolfinx.errors import UnsupportedFormError
 from rfem_dolfinx.full_order.compat import geometry_of
+from rfem_dolfinx.full_order.form_checks import require_linear
 from rfem_dolfinx.full_order.separate import quote
-from rfem_dolfinx.full_order.spaces import lengths, require_linear, unrolled_dofs
+from rfem_dolfinx.full_order.spaces import lengths, unrolled_dofs
 from rfem_dolfinx.online.ranks import Ranks
 from rfem_dolfinx.options import PointValues
 

@@ -10,8 +10,9 @@ from dolfinx import fem
 from rfem_dolfinx.errors import UnsupportedFormError
 from rfem_dolfinx.full_order.blame import blame
 from rfem_dolfinx.full_order.cell_checks import ROUNDING, multiple, pack_symmetric, survey
+from rfem_dolfinx.full_order.form_checks import is_zero
 from rfem_dolfinx.full_order.separate import UNIT, quote, scaled, separate
-from rfem_dolfinx.full_order.spaces import Cells, is_zero
+from rfem_dolfinx.full_order.spaces import Cells
 from rfem_dolfinx.full_order.tabulate import cell_tensors
 from rfem_dolfinx.online.ranks import Ranks
 from rfem_dolfinx.online.weights import Formula, evaluate

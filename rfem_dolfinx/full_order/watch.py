@@ -9,7 +9,7 @@ from dolfinx import fem
 from rfem_dolfinx.errors import StaleProblemError
 from rfem_dolfinx.full_order.boundary import dirichlet_data
 from rfem_dolfinx.full_order.compat import bc_data
-from rfem_dolfinx.full_order.spaces import is_zero
+from rfem_dolfinx.full_order.form_checks import is_zero
 from rfem_dolfinx.online.lanes import kernel, prefetch_far
 
 _KEYS = np.random.default_rng(0).integers(2**64, size=128, dtype=np.uint64)

@@ -10,7 +10,7 @@ from dolfinx import fem
 from ufl import dot, dx, grad, inner
 
 import rfem_dolfinx as rfem
-from rfem_dolfinx.full_order.spaces import require_real_build
+from rfem_dolfinx.full_order.form_checks import require_real_build
 
 pytestmark = pytest.mark.usefixtures("quick_compiles")
 
