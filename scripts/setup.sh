@@ -73,6 +73,8 @@ if ! has_dolfinx .venv/bin/python; then
     extras=wheels,$extras
 fi
 .venv/bin/python -m pip install --editable ".[$extras]"
+# As an ordinary install would: with PYTHONDONTWRITEBYTECODE set, each import would compile it again.
+.venv/bin/python -m compileall -q rfem_dolfinx
 
 .venv/bin/python - <<'PYTHON'
 import sys

@@ -41,6 +41,24 @@ def saved(shared_path):
     return shared_path / "plate.rfem"
 
 
+@pytest.mark.ranks
+def test_a_basis_in_sixteen_bits_gives_one_answer_by_every_route(shared_path, monkeypatch):
+    case = plate()
+    fields = np.log(case.fields(9))
+    long = case.sketched().solve_many(fields)
+    monkeypatch.setattr("rfem_dolfinx.online.subspace._LARGE", 0)
+    problem = case.sketched()
+    short, u = problem.solve_many(fields), problem.solve(fields[0])
+    problem.save(shared_path / "plate.rfem")
+    before = u.x.array.copy()
+    u.x.scatter_forward()
+
+    assert np.array_equal(u.x.array, before)
+    assert 0 < case.error(short, long) < 1e-5
+    assert case.error(before, short[0]) < 1e-6
+    assert case.error(case.loaded(shared_path / "plate.rfem").solve_many(fields), short) < 1e-7
+
+
 @pytest.mark.parametrize("method", METHODS)
 @pytest.mark.filterwarnings("ignore::rfem_dolfinx.AccuracyWarning")
 def test_a_loaded_problem_does_all_that_the_saved_one_does(method, shared_path):
