@@ -10,6 +10,8 @@ from typing import Any
 
 import numpy as np
 
+from rfem_dolfinx.online.exponential import exp
+
 Formula = tuple[Any, ...]
 
 
@@ -34,7 +36,7 @@ OPERATIONS: dict[str, tuple[Callable[..., Any], ...]] = {
     "mul": (np.multiply, lambda y, a, b: b, lambda y, a, b: a),
     "div": (np.divide, lambda y, a, b: 1 / b, lambda y, a, b: -y / b),
     "pow": (_power, lambda y, a, b: b * _power(a, b - 1), lambda y, a, b: y * np.log(a)),
-    "exp": (np.exp, lambda y, a: y),
+    "exp": (exp, lambda y, a: y),
     "ln": (np.log, lambda y, a: 1 / a),
     "sqrt": (np.sqrt, lambda y, a: 0.5 / y),
     "abs": (np.abs, lambda y, a: np.sign(a)),
@@ -142,7 +144,7 @@ class Weights:
                 values, known = self.by_cell(field), dict[Formula, Any]()
                 for (name, *operands), block in weights.items():
                     function = OPERATIONS[name][0] if name in OPERATIONS else None
-                    if isinstance(function, np.ufunc):
+                    if function is exp or isinstance(function, np.ufunc):
                         function(*(evaluate(x, values, known) for x in operands), out=block[row])
                     else:
                         block[row] = evaluate((name, *operands), values, known)

@@ -7,6 +7,7 @@ from hypothesis import strategies as st
 
 from rfem_dolfinx.online import cholesky, coarse, panels
 from rfem_dolfinx.online.cells import CellTerms
+from rfem_dolfinx.online.exponential import exp
 from rfem_dolfinx.online.ranks import Ranks
 from rfem_dolfinx.online.region_sums import Strata
 from rfem_dolfinx.online.stencil import Stencil
@@ -102,6 +103,15 @@ def test_coarse_products(seed, dofs, size, lanes):
     np.testing.assert_allclose(coarse.restrict(basis, columns), basis.T @ columns, atol=1e-4)
     np.testing.assert_allclose(guarded[:dofs], basis @ coordinates, atol=1e-5)
     assert (guarded[dofs] == 1).all()
+
+
+@quick
+@given(seeds, st.sampled_from([1e-9, 1.0, 30.0, 699.0, 800.0]), st.floats())
+def test_the_exponential_is_numpy_s(seed, size, stray):
+    x = np.random.default_rng(seed).uniform(-size, size, 1000)
+    with np.errstate(all="ignore"):
+        for values in (x, x[::3], np.append(x, stray), x[:0], x[0]):
+            np.testing.assert_allclose(exp(values), np.exp(values), rtol=1e-15)
 
 
 @quick
