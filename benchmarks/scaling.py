@@ -15,14 +15,13 @@ from benchmarks.timing import seconds
 
 
 def main(scale: Scale) -> dict[str, list[float]]:
-    """Return the seconds of three offline stages, and the seconds per query of each batch."""
+    """Return the seconds of two offline stages, and the seconds per query of each batch."""
     ours.warm_up(ball_problem(ours.WARM_UP_SIZE))
     case = ball_problem(scale.size)
     problem, first = ours.build(case)
-    offline = [MPI.COMM_WORLD.allreduce(first, MPI.MAX)]
-    offline += [_slowest(ours.build, case) for _ in range(2)]
+    offline = [MPI.COMM_WORLD.allreduce(first, MPI.MAX), _slowest(ours.build, case)]
     out = ours.solutions(problem, scale.batch)
-    batches = ours.new_batches(case, iid, scale.batch, 2 * scale.repeats - 1)
+    batches = ours.new_batches(case, iid, scale.batch, scale.repeats)
     times = [_slowest(problem.solve_many, fields, out=out) / scale.batch for fields in batches]
     return {"offline": offline, "batch": times[1:]}
 

@@ -11,14 +11,22 @@ from benchmarks.timing import Run
 
 
 def run(report: Report, scale: Scale) -> None:
-    """Measure the offline stage and batches of iid fields, in a new process for each layout."""
+    """Measure the offline stage and batches of iid fields, in new processes for each layout."""
     if (os.cpu_count() or 1) < 2 or mpiexec() is None:
         report.skipped = "it needs two cores and mpiexec"
         return
     layouts = {"one rank": {}, "two ranks": {"ranks": 2}, "two threads": {"threads": 2}}
+    # The layouts take turns, so that a slow minute on a shared machine does not fall on one alone.
+    rounds = [
+        {
+            name: measured_by("benchmarks.scaling", quick=scale == QUICK, **layout)
+            for name, layout in layouts.items()
+        }
+        for _ in range(1 if scale == QUICK else 4)
+    ]
     offline, batch = {}, {}
-    for name, layout in layouts.items():
-        times = measured_by("benchmarks.scaling", quick=scale == QUICK, **layout)
+    for name in layouts:
+        times = {key: [t for each in rounds for t in each[name][key]] for key in rounds[0][name]}
         offline[name] = statistics.median(times["offline"])
         batch[name] = statistics.median(times["batch"])
         details = {"offline_times": times["offline"]}
