@@ -35,6 +35,11 @@ class Ranks:
         self._comm.Allreduce(part, total)
         return total[()]
 
+    def sum_in_place(self, values: np.ndarray) -> None:
+        """Add a contiguous array over the ranks. On a large one, copies cost more than the sum."""
+        if self.size > 1:
+            self._comm.Allreduce(None, values)  # mpi4py reads None as MPI.IN_PLACE.
+
     def max(self, values: Any) -> Any:
         """Take the elementwise maximum of a small array or a number."""
         if self.size == 1:

@@ -85,7 +85,7 @@ class ReducedSolver:
         count, terms = len(fields), len(self.means.strata)
         sums, least = self._checked_sums(fields, first)
         answers = Answers(
-            np.empty((count, self.subspace.size)),
+            np.zeros((count, self.subspace.size)),
             np.empty((count, len(self.fixed))),
             sums,
             np.empty((count, terms, self.means.regions)),
@@ -93,9 +93,6 @@ class ReducedSolver:
             np.empty((terms, count, TRAITS)),
         )
         sketch, systems = self.sketch, answers.systems
-
-        def solve(part: slice) -> None:
-            cholesky.solve_systems(systems[part], answers.coordinates[part])
 
         def form(part: slice) -> None:
             for term in range(terms):
@@ -111,9 +108,8 @@ class ReducedSolver:
                 for row, field in enumerate(fields):
                     weights = self.admissible.weights.of(field)
                     systems[row] = self.fixed + sketch.system(weights, self.ranks)
-        if self.ranks.size > 1:
-            systems[:] = self.ranks.sum(systems)
-        in_parts(solve, count, self.ranks)
+        self.ranks.sum_in_place(systems)
+        self._solve(systems, answers.coordinates)
         if not np.isfinite(answers.coordinates).all():
             self._repair(answers, first)
         return answers
@@ -181,7 +177,19 @@ class ReducedSolver:
             in_parts(add_up, count, self.ranks)
             for row in doubtful.nonzero()[0]:
                 admissible.require(fields[row], f"field {first + row}")
-        return self.ranks.sum(sums), self.ranks.min(least)
+        self.ranks.sum_in_place(sums)
+        return sums, self.ranks.min(least)
+
+    def _solve(self, systems: np.ndarray, out: np.ndarray) -> None:
+        """Solve into zeros. The ranks share out a block, eight systems at a time."""
+        groups = -(-len(out) // 8)
+        share = self.ranks.share(groups) if groups > 1 else slice(0, 1)
+        mine, solutions = (each[8 * share.start : 8 * share.stop] for each in (systems, out))
+        in_parts(
+            lambda part: cholesky.solve_systems(mine[part], solutions[part]), len(mine), self.ranks
+        )
+        if groups > 1:
+            self.ranks.sum_in_place(out)
 
     def _repair(self, answers: Answers, first: int) -> None:
         """Shift systems that rounding has made indefinite, and mark them for an audit."""
@@ -199,7 +207,7 @@ class ReducedSolver:
             if isinstance(self.sketch, RegionTables) and answers.kinds[row] != FLAT:
                 answers.kinds[row], only = FLAT, slice(row, row + 1)
                 self.sketch.fill(answers.means[only], answers.kinds[only], self.fixed, system)
-                system[:] = self.ranks.sum(system)
+                self.ranks.sum_in_place(system)
             for shift in np.abs(system[0, diagonal]).max() * np.append(0, np.logspace(-7, 2, 10)):
                 system[0, diagonal] += shift
                 cholesky.solve_systems(system, solution)
