@@ -1,15 +1,18 @@
 """Threads for a batch: as many as BLAS may use, and never more than this rank's share of cores."""
 
 import os
-from collections.abc import Callable
-from concurrent.futures import ThreadPoolExecutor
-from contextlib import AbstractContextManager, nullcontext
+from collections.abc import Callable, Iterator
+from concurrent.futures import ThreadPoolExecutor, wait
+from contextlib import AbstractContextManager, contextmanager, nullcontext, suppress
 from functools import cache
 from typing import Any
 
 import numba
 
 from rfem_dolfinx.online.ranks import Ranks
+
+# Threads are kept between calls: a new one is slow to start, and may start on its parent's core.
+_idle: list[ThreadPoolExecutor] = []
 
 
 @cache
@@ -49,7 +52,35 @@ def in_parts(work: Callable[[slice], None], count: int, ranks: Ranks) -> None:
         work(slice(0, count))
         return
     edges = [min(count, 8 * (groups * part // threads)) for part in range(threads + 1)]
-    with ThreadPoolExecutor(threads - 1) as pool:
-        others = pool.map(work, map(slice, edges[1:-1], edges[2:]))
-        work(slice(0, edges[1]))
-        list(others)
+    with _borrowed_pool() as pool:
+        others = [pool.submit(work, part) for part in map(slice, edges[1:-1], edges[2:])]
+        try:
+            work(slice(0, edges[1]))
+        finally:
+            wait(others)
+    for other in others:
+        other.result()
+
+
+@contextmanager
+def _borrowed_pool() -> Iterator[ThreadPoolExecutor]:
+    """Lend a pool that no other caller is using. It starts threads as they are needed."""
+    try:
+        pool = _idle.pop()
+    except IndexError:
+        pool = ThreadPoolExecutor(os.cpu_count(), thread_name_prefix="rfem_dolfinx")
+    try:
+        yield pool
+    finally:
+        _idle.append(pool)
+
+
+def _stop_idle_pools() -> None:
+    """A forked child has none of its parent's threads, and would wait for them for ever."""
+    with suppress(IndexError):
+        while True:
+            _idle.pop().shutdown()
+
+
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(before=_stop_idle_pools)

@@ -1,5 +1,9 @@
 """Each kernel against a few lines of NumPy."""
 
+import subprocess
+import sys
+import time
+
 import numpy as np
 import pytest
 from hypothesis import given, settings
@@ -165,6 +169,46 @@ def test_threads_cover_each_field_once(count, monkeypatch):
     seen = np.zeros(count, dtype=int)
     in_parts(lambda part: np.add.at(seen, part, 1), count, Ranks())
     assert (seen == 1).all()
+
+
+@pytest.mark.parametrize("failing", [0, 8])
+def test_an_error_in_one_thread_is_raised_once_all_have_finished(failing, monkeypatch):
+    monkeypatch.setattr("rfem_dolfinx.online.threads.thread_count", lambda ranks: 3)
+    finished = []
+
+    def work(part):
+        if part.start == failing:
+            raise OverflowError
+        time.sleep(0.05)
+        finished.append(part.start)
+
+    with pytest.raises(OverflowError):
+        in_parts(work, 24, Ranks())
+    assert set(finished) == {0, 8, 16} - {failing}
+
+
+FORKING = """
+import os, signal
+from rfem_dolfinx.online import threads
+from rfem_dolfinx.online.ranks import Ranks
+
+def starts():
+    seen = []
+    threads.in_parts(lambda part: seen.append(part.start), 16, Ranks())
+    return sorted(seen)
+
+threads.thread_count = lambda ranks: 2
+for _ in range(5):
+    starts()
+if os.fork() == 0:
+    signal.alarm(20)
+    os._exit(starts() != [0, 8])
+assert os.wait()[1] == 0 and starts() == [0, 8]
+"""
+
+
+def test_threads_work_on_both_sides_of_a_fork():
+    subprocess.run([sys.executable, "-c", FORKING], check=True, timeout=120)
 
 
 def test_ranks_that_fill_the_machine_get_one_thread_each():
