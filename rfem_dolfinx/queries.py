@@ -127,6 +127,6 @@ class Queries:
         return np.asarray(row[0])
 
     def _error(self, block: np.ndarray, answers: Answers, index: int, centred: bool) -> float:
-        with limited_blas(self.reduced.ranks):
+        with limited_blas(self.reduced.ranks, len(block)):
             row, answer = self._row(answers, index), answers.part(slice(index, index + 1))
             return self._refiner.error(block[index], answer, row, centred)

@@ -37,11 +37,17 @@ def thread_count(ranks: Ranks) -> int:
     return max(1, min(allowed, cores, (os.cpu_count() or 1) // ranks.on_node))
 
 
-def limited_blas(ranks: Ranks) -> AbstractContextManager[Any]:
-    """Keep BLAS to this rank's share of the cores inside a ``with`` block."""
-    if ranks.on_node == 1 or not _blas():
+def limited_blas(ranks: Ranks, fields: int = 1) -> AbstractContextManager[Any]:
+    """Keep BLAS to this rank's share of the cores inside a ``with`` block.
+
+    Amid a block of so many ``fields`` that `in_parts` shares them out, keep it to one thread: its
+    workers spin for a while after each call, on the cores that ours need next.
+    """
+    if not _blas():
         return nullcontext()
-    return _blas().limit(limits=thread_count(ranks))  # type: ignore[no-any-return]
+    if fields > 8 and thread_count(ranks) > 1:
+        return _blas().limit(limits=1)  # type: ignore[no-any-return]
+    return nullcontext() if ranks.on_node == 1 else _blas().limit(limits=thread_count(ranks))
 
 
 def in_parts(work: Callable[[slice], None], count: int, ranks: Ranks) -> None:

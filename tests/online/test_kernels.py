@@ -6,6 +6,7 @@ import time
 
 import numpy as np
 import pytest
+import threadpoolctl
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
@@ -16,7 +17,7 @@ from rfem_dolfinx.online.ranks import Ranks
 from rfem_dolfinx.online.region_sums import Strata
 from rfem_dolfinx.online.stencil import Stencil
 from rfem_dolfinx.online.stopping import remaining_error
-from rfem_dolfinx.online.threads import in_parts, thread_count
+from rfem_dolfinx.online.threads import in_parts, limited_blas, thread_count
 
 quick = settings(max_examples=30, deadline=None, derandomize=True)
 seeds = st.integers(0, 2**32)
@@ -209,6 +210,16 @@ assert os.wait()[1] == 0 and starts() == [0, 8]
 
 def test_threads_work_on_both_sides_of_a_fork():
     subprocess.run([sys.executable, "-c", FORKING], check=True, timeout=120)
+
+
+def test_blas_has_one_thread_amid_a_shared_block_and_gets_the_others_back():
+    with threadpoolctl.threadpool_limits(2, "blas"):
+        before = thread_count(Ranks())
+        with limited_blas(Ranks(), fields=8):
+            assert thread_count(Ranks()) == before
+        with limited_blas(Ranks(), fields=9):
+            assert thread_count(Ranks()) == 1
+        assert thread_count(Ranks()) == before
 
 
 def test_ranks_that_fill_the_machine_get_one_thread_each():
