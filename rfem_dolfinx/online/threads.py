@@ -43,29 +43,35 @@ def limited_blas(ranks: Ranks, fields: int = 1) -> AbstractContextManager[Any]:
     Amid a block of so many ``fields`` that `in_parts` shares them out, keep it to one thread: its
     workers spin for a while after each call, on the cores that ours need next.
     """
-    if not _blas():
+    shared = len(_parts(fields, ranks)) > 1
+    if (ranks.on_node == 1 and not shared) or not _blas():
         return nullcontext()
-    if fields > 8 and thread_count(ranks) > 1:
-        return _blas().limit(limits=1)  # type: ignore[no-any-return]
-    return nullcontext() if ranks.on_node == 1 else _blas().limit(limits=thread_count(ranks))
+    return _blas().limit(limits=1 if shared else thread_count(ranks))  # type: ignore[no-any-return]
 
 
 def in_parts(work: Callable[[slice], None], count: int, ranks: Ranks) -> None:
     """Call ``work`` on slices that cover ``count`` fields, one a thread, in multiples of eight."""
-    groups = -(-count // 8)
-    threads = min(thread_count(ranks), groups) if groups > 1 else 1
-    if threads == 1:
-        work(slice(0, count))
+    first, *rest = _parts(count, ranks)
+    if not rest:
+        work(first)
         return
-    edges = [min(count, 8 * (groups * part // threads)) for part in range(threads + 1)]
     with _borrowed_pool() as pool:
-        others = [pool.submit(work, part) for part in map(slice, edges[1:-1], edges[2:])]
+        others = [pool.submit(work, part) for part in rest]
         try:
-            work(slice(0, edges[1]))
+            work(first)
         finally:
             wait(others)
     for other in others:
         other.result()
+
+
+def _parts(count: int, ranks: Ranks) -> list[slice]:
+    groups = -(-count // 8)
+    if groups <= 1:
+        return [slice(0, count)]
+    threads = min(thread_count(ranks), groups)
+    edges = [min(count, 8 * (groups * part // threads)) for part in range(threads + 1)]
+    return list(map(slice, edges[:-1], edges[1:]))
 
 
 @contextmanager
