@@ -15,8 +15,8 @@ from benchmarks.case import Case
 from paper.problems import FAMILIES, sketched_problem
 from paper.published import DEFAULT, Experiment
 from rfem_dolfinx import SketchedProblem
-from rfem_dolfinx.analysis.projection import Frame
-from rfem_dolfinx.analysis.report import ErrorReport, compare
+from rfem_dolfinx.query.error_report import ErrorReport, compare
+from rfem_dolfinx.query.projection import Frame
 
 BLOCK = 16
 RTOL = 1e-6  # of the solutions that count as exact

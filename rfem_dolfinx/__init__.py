@@ -8,14 +8,13 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from rfem_dolfinx import analysis
-    from rfem_dolfinx.analysis.report import ErrorReport
     from rfem_dolfinx.errors import (
         AccuracyWarning,
         ConvergenceError,
         StaleProblemError,
         UnsupportedFormError,
     )
-    from rfem_dolfinx.full_order.ordering import from_input_order, to_input_order
+    from rfem_dolfinx.forms.input_order import from_input_order, to_input_order
     from rfem_dolfinx.model import ReducedModel
     from rfem_dolfinx.options import (
         EnrichedBasis,
@@ -25,9 +24,10 @@ if TYPE_CHECKING:
         RegionSketch,
         RowSampling,
     )
-    from rfem_dolfinx.plot import plot_comparison
+    from rfem_dolfinx.plotting.comparison import plot_comparison
     from rfem_dolfinx.problem import SketchedProblem
-    from rfem_dolfinx.uq import monte_carlo
+    from rfem_dolfinx.query.error_report import ErrorReport
+    from rfem_dolfinx.uq.monte_carlo import monte_carlo
 
 __all__ = [
     "AccuracyWarning",
@@ -51,14 +51,14 @@ __all__ = [
 ]
 
 _NAMES_IN_MODULE = {
-    "analysis.report": "ErrorReport",
+    "query.error_report": "ErrorReport",
     "errors": "AccuracyWarning ConvergenceError StaleProblemError UnsupportedFormError",
-    "full_order.ordering": "from_input_order to_input_order",
+    "forms.input_order": "from_input_order to_input_order",
     "model": "ReducedModel",
     "options": "EnrichedBasis ExactProjection LaplacianBasis PointValues RegionSketch RowSampling",
-    "plot": "plot_comparison",
+    "plotting.comparison": "plot_comparison",
     "problem": "SketchedProblem",
-    "uq": "monte_carlo",
+    "uq.monte_carlo": "monte_carlo",
 }
 
 

@@ -7,11 +7,11 @@ from typing import Any
 import numpy as np
 from dolfinx import fem
 
-from rfem_dolfinx.full_order.form_checks import solution_space
-from rfem_dolfinx.full_order.model import Forms, FullModel
-from rfem_dolfinx.full_order.reference import choose_reference
-from rfem_dolfinx.full_order.spaces import ranks_of
-from rfem_dolfinx.offline.build import Plan
+from rfem_dolfinx.forms.discretise import Discretisation, Forms
+from rfem_dolfinx.forms.spaces import ranks_of
+from rfem_dolfinx.forms.validate import solution_space
+from rfem_dolfinx.offline.build import OfflineOptions
+from rfem_dolfinx.offline.nominal_field import choose_reference
 from rfem_dolfinx.options import Basis, EnrichedBasis, RegionSketch, Sketch
 
 
@@ -54,8 +54,8 @@ def _check_types(basis: Any, sketch: Any) -> None:
 
 
 def make_plan(
-    model: FullModel, basis: Basis, sketch: Sketch, reference: Any, training: Any, seed: Any
-) -> Plan:
+    model: Discretisation, basis: Basis, sketch: Sketch, reference: Any, training: Any, seed: Any
+) -> OfflineOptions:
     """Return the plan of the offline stage. Collective."""
     reader, ranks = model.reader, model.system.ranks
     with ranks.together():
@@ -71,7 +71,9 @@ def make_plan(
             block[:, : reader.owned] for _, block in reader.blocks(training, "training field")
         ]
         training = np.vstack([np.empty((0, reader.owned)), *blocks])
-    return Plan(basis, sketch, choose_reference(model, reference, training), training, seed)
+    return OfflineOptions(
+        basis, sketch, choose_reference(model, reference, training), training, seed
+    )
 
 
 def _as_tuple(items: Any) -> tuple[Any, ...]:

@@ -5,12 +5,12 @@ from typing import Any
 
 import numpy as np
 
-from rfem_dolfinx import storage
-from rfem_dolfinx.online.archive import Layout, admissible_from, from_archive, to_archive
-from rfem_dolfinx.online.batch import run_batch
-from rfem_dolfinx.online.fields import FieldReader, is_table
-from rfem_dolfinx.online.ranks import Ranks
-from rfem_dolfinx.online.readout import output_weights, reduced_outputs
+from rfem_dolfinx.discrete.fields import FieldReader, is_table
+from rfem_dolfinx.io import container
+from rfem_dolfinx.io.reduced_file import Layout, admissible_from, from_archive, to_archive
+from rfem_dolfinx.parallel.comm import Ranks
+from rfem_dolfinx.query.batch import run_batch
+from rfem_dolfinx.reduced.outputs import output_weights, reduced_outputs
 
 
 class ReducedModel:
@@ -21,13 +21,13 @@ class ReducedModel:
     is inaccurate. Try it on fields like yours with ``problem.estimate_error`` first.
     """
 
-    def __init__(self, archive: storage.Archive) -> None:
+    def __init__(self, archive: container.Archive) -> None:
         self.__setstate__(archive)
 
     @classmethod
     def load(cls, path: str | os.PathLike[str]) -> "ReducedModel":
         """Read a file that ``SketchedProblem.save`` wrote."""
-        return cls(storage.read(path))
+        return cls(container.read(path))
 
     def solve_many(self, fields: Any, *, out: np.ndarray | None = None) -> np.ndarray:
         """Return a solution row for each field of a 2-D array or an iterable."""
@@ -61,10 +61,10 @@ class ReducedModel:
             raise ValueError("this model has no outputs: pass outputs= to SketchedProblem")
         return self._outputs
 
-    def __getstate__(self) -> storage.Archive:
+    def __getstate__(self) -> container.Archive:
         return to_archive(self._solver, self._layout, self._outputs)
 
-    def __setstate__(self, archive: storage.Archive) -> None:
+    def __setstate__(self, archive: container.Archive) -> None:
         facts, arrays = archive
         cells, dofs, components = len(arrays["support"]), len(arrays["lift"]), facts["components"]
         self._layout = Layout(np.arange(cells), np.arange(dofs), dofs, Ranks())

@@ -10,25 +10,26 @@ import numpy as np
 import ufl
 from dolfinx import fem
 
-from rfem_dolfinx import arguments, saving
-from rfem_dolfinx.full_order.model import FullModel, read_model
-from rfem_dolfinx.full_order.reference import choose_reference
-from rfem_dolfinx.full_order.spaces import ranks_of
+from rfem_dolfinx import arguments
+from rfem_dolfinx.discrete.fields import count_of, is_table
+from rfem_dolfinx.forms.discretise import Discretisation, discretise
+from rfem_dolfinx.forms.spaces import ranks_of
+from rfem_dolfinx.io import problem_file
+from rfem_dolfinx.io.reduced_file import to_archive
 from rfem_dolfinx.model import ReducedModel
-from rfem_dolfinx.offline.build import Plan, build
-from rfem_dolfinx.online.archive import to_archive
-from rfem_dolfinx.online.batch import run_batch
-from rfem_dolfinx.online.fields import count_of, is_table
-from rfem_dolfinx.online.readout import output_weights
-from rfem_dolfinx.online.reduced import ReducedSolver
-from rfem_dolfinx.online.threads import limited_blas
+from rfem_dolfinx.offline.build import OfflineOptions, build
+from rfem_dolfinx.offline.nominal_field import choose_reference
 from rfem_dolfinx.options import Basis, PointValues, Sketch
-from rfem_dolfinx.progress import progress_bar
-from rfem_dolfinx.queries import Queries, check_rtol
-from rfem_dolfinx.summary import summarise
+from rfem_dolfinx.parallel.progress import progress_bar
+from rfem_dolfinx.parallel.threads import limited_blas
+from rfem_dolfinx.query.batch import run_batch
+from rfem_dolfinx.query.driver import QueryDriver, check_rtol
+from rfem_dolfinx.query.summary import summarise
+from rfem_dolfinx.reduced.outputs import output_weights
+from rfem_dolfinx.reduced.solver import ReducedSolver
 
 if TYPE_CHECKING:
-    from rfem_dolfinx.analysis.report import ErrorReport
+    from rfem_dolfinx.query.error_report import ErrorReport
 
 
 class SketchedProblem:
@@ -85,7 +86,7 @@ class SketchedProblem:
         choices = arguments.check_choices(forms, basis, sketch)
         self.u = arguments.solution_function(forms, u)
         with limited_blas(ranks_of(forms.space.mesh)):
-            full = read_model(forms)
+            full = discretise(forms)
             plan = arguments.make_plan(full, *choices, reference, training, seed)
             self._adopt(full, plan, build(full, plan))
 
@@ -139,7 +140,7 @@ class SketchedProblem:
 
     def error_report(self, p: Any = None) -> "ErrorReport":
         """Split the error of ``solve(p)`` as the paper does. This costs a full solve."""
-        from rfem_dolfinx.analysis.report import error_report
+        from rfem_dolfinx.query.error_report import error_report
 
         field, queries = self._field(p), self._queries
         return error_report(queries.full, queries.reduced, queries.checked_weights(field), field)
@@ -187,7 +188,7 @@ class SketchedProblem:
         fields is read again.
         """
         with limited_blas(self._full.system.ranks):
-            full = read_model(self._full.forms)
+            full = discretise(self._full.forms)
             plan = self._plan
             choose_reference(full, plan.reference, plan.training)  # They must still be admissible.
             self._adopt(full, plan, build(full, plan))
@@ -195,7 +196,9 @@ class SketchedProblem:
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the offline stage to one file, which loads on any number of ranks."""
         self._check()
-        saving.save(path, self._full, self._plan, self._queries.reduced, self._queries.outputs)
+        problem_file.save(
+            path, self._full, self._plan, self._queries.reduced, self._queries.outputs
+        )
 
     @classmethod
     def load(
@@ -219,8 +222,8 @@ class SketchedProblem:
         problem = cls.__new__(cls)
         problem.u = arguments.solution_function(forms, u)
         with limited_blas(ranks_of(forms.space.mesh)):
-            full = read_model(forms)
-            problem._adopt(full, *saving.load(path, full))
+            full = discretise(forms)
+            problem._adopt(full, *problem_file.load(path, full))
         return problem
 
     @property
@@ -228,15 +231,15 @@ class SketchedProblem:
         """The `ReducedModel`, whole and in input order. Collective: read it on every rank."""
         self._check()
         if self._model is None:
-            queries, layout = self._queries, saving.layout_of(self._full)
+            queries, layout = self._queries, problem_file.layout_of(self._full)
             self._model = ReducedModel(to_archive(queries.reduced, layout, queries.outputs))
         return self._model
 
     def __repr__(self) -> str:
         return self._summary
 
-    def _adopt(self, full: FullModel, plan: Plan, reduced: ReducedSolver) -> None:
-        self._queries, self._full, self._plan = Queries(full, reduced), full, plan
+    def _adopt(self, full: Discretisation, plan: OfflineOptions, reduced: ReducedSolver) -> None:
+        self._queries, self._full, self._plan = QueryDriver(full, reduced), full, plan
         self._summary = summarise(full, plan, reduced)
         self._model = None
 

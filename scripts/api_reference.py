@@ -9,8 +9,8 @@ from typing import Any
 
 import rfem_dolfinx
 from rfem_dolfinx.analysis.distributions import Distance
-from rfem_dolfinx.moments import Statistics
-from rfem_dolfinx.uq import MonteCarloResult
+from rfem_dolfinx.uq.moments import Statistics
+from rfem_dolfinx.uq.monte_carlo import MonteCarloResult
 
 PAGE = Path(__file__).parents[1] / "docs" / "api.md"
 _MEMBERS = (property, cached_property, classmethod)

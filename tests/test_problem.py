@@ -16,7 +16,7 @@ from cases import COMM, METHODS, Case, on_last_rank
 from dolfinx import fem
 
 import rfem_dolfinx as rfem
-from rfem_dolfinx import progress
+from rfem_dolfinx.parallel import progress
 
 pytestmark = pytest.mark.usefixtures("quick_compiles")
 

@@ -14,7 +14,6 @@ from rfem_dolfinx.analysis.error_bounds import sample_size, subspace_error_bound
 from rfem_dolfinx.analysis.extraction import operators
 from rfem_dolfinx.analysis.least_squares import full_least_squares, projected_least_squares
 from rfem_dolfinx.analysis.matrices import Operators
-from rfem_dolfinx.analysis.report import ErrorReport
 from rfem_dolfinx.analysis.sketch import (
     largest_singular_value_bounds,
     singular_value_lower_bounds,
@@ -23,6 +22,7 @@ from rfem_dolfinx.analysis.sketch import (
     sketching_matrix,
 )
 from rfem_dolfinx.analysis.spectrum import largest_eigenvalue_bounds, smallest_eigenvalue_bound
+from rfem_dolfinx.query.error_report import ErrorReport
 
 __all__ = [
     "ErrorReport",

@@ -11,7 +11,7 @@ from rfem_dolfinx.analysis.matrices import Operators
 from rfem_dolfinx.errors import UnsupportedFormError
 
 if TYPE_CHECKING:
-    from rfem_dolfinx.full_order.model import FullModel
+    from rfem_dolfinx.forms.discretise import Discretisation
     from rfem_dolfinx.problem import SketchedProblem
 
 _SCOPE = "the paper's operators are defined for scalar P1 diffusion on straight simplices"
@@ -58,7 +58,7 @@ def operators(problem: SketchedProblem, p: Any = None) -> Operators:
     return Operators(whole[:, free], system.volumes.copy(), coefficient, basis, load[free])
 
 
-def _gradients(full: FullModel) -> np.ndarray:
+def _gradients(full: Discretisation) -> np.ndarray:
     """Return the gradients of each cell's shape functions, of shape (cells, d, d + 1)."""
     import ufl  # Only now, so that the bounds can be used on plain matrices without DOLFINx.
     from dolfinx import fem
@@ -72,7 +72,7 @@ def _gradients(full: FullModel) -> np.ndarray:
     return gradient.eval(space.mesh, full.cells.index).reshape(-1, d, d + 1)
 
 
-def _diffusivity(full: FullModel, weights: np.ndarray, gradients: np.ndarray) -> np.ndarray:
+def _diffusivity(full: Discretisation, weights: np.ndarray, gradients: np.ndarray) -> np.ndarray:
     """Return the p for which each cell's matrix is p |cell| D'D, or refuse the form."""
     system = full.system
     rows, columns = np.tril_indices(gradients.shape[2])

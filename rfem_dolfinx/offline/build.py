@@ -5,24 +5,25 @@ from typing import Any
 
 import numpy as np
 
-from rfem_dolfinx.full_order.model import FullModel
-from rfem_dolfinx.offline import regions, rows, tables
-from rfem_dolfinx.offline.eigenbasis import laplacian_basis
-from rfem_dolfinx.offline.enrichment import enriched_basis
-from rfem_dolfinx.offline.orthogonal import orthonormalise
-from rfem_dolfinx.offline.reference import Reference, solve_reference
-from rfem_dolfinx.offline.sizes import Sizes, choose_sizes
-from rfem_dolfinx.offline.training import Lessons, fit_softening, solve_training
-from rfem_dolfinx.online.reduced import ReducedSolver
-from rfem_dolfinx.online.region_tables import RegionTables
-from rfem_dolfinx.online.sketches import Projection, RowSampler
-from rfem_dolfinx.online.subspace import Subspace
+from rfem_dolfinx.forms.discretise import Discretisation
+from rfem_dolfinx.offline import row_sampling
+from rfem_dolfinx.offline.basis.eigenmodes import laplacian_basis
+from rfem_dolfinx.offline.basis.enriched import enriched_basis
+from rfem_dolfinx.offline.basis.pod import cholesky_qr
+from rfem_dolfinx.offline.basis.snapshots import Snapshots, fit_softening, solve_training
+from rfem_dolfinx.offline.defaults import Sizes, choose_sizes
+from rfem_dolfinx.offline.nominal_solution import NominalSolution, solve_reference
+from rfem_dolfinx.offline.regions import partition, tables
 from rfem_dolfinx.options import Basis, LaplacianBasis, RegionSketch, RowSampling, Sketch
-from rfem_dolfinx.progress import progress_bar
+from rfem_dolfinx.parallel.progress import progress_bar
+from rfem_dolfinx.reduced.sketches.galerkin import Projection, RowSampler
+from rfem_dolfinx.reduced.sketches.regions import RegionTables
+from rfem_dolfinx.reduced.solver import ReducedSolver
+from rfem_dolfinx.reduced.subspace import Subspace
 
 
 @dataclass(frozen=True)
-class Plan:
+class OfflineOptions:
     """What the user has asked of the offline stage.
 
     Attributes:
@@ -40,14 +41,14 @@ class Plan:
     seed: int | None
 
 
-def build(model: FullModel, plan: Plan) -> ReducedSolver:
+def build(model: Discretisation, plan: OfflineOptions) -> ReducedSolver:
     """Run the offline stage. Collective."""
     system, sketch = model.system, plan.sketch
     region, count = None, None
     if isinstance(sketch, RegionSketch) and hasattr(sketch.regions, "indices"):
-        region, count = regions.tagged_regions(model, sketch.regions)
+        region, count = partition.tagged_regions(model, sketch.regions)
     if isinstance(sketch, RowSampling):
-        rows.require_plain_diffusion(model)
+        row_sampling.require_plain_diffusion(model)
     sizes = choose_sizes(model, plan.basis, sketch, count)
     with progress_bar(system.ranks.rank, "offline stage", 4, "step") as bar:
         try:
@@ -58,8 +59,8 @@ def build(model: FullModel, plan: Plan) -> ReducedSolver:
             model.solver.release()
         bar.update()
         if region is None:
-            region = regions.split_regions(reference, shares, sizes.regions)
-        means = regions.region_means(reference, region, sizes.regions, shares)
+            region = partition.split_regions(reference, shares, sizes.regions)
+        means = partition.region_means(reference, region, sizes.regions, shares)
         bar.update()
         columns = np.column_stack([basis, reference.lift])
         fixed = tables.fixed_system(reference, columns)
@@ -80,8 +81,8 @@ def build(model: FullModel, plan: Plan) -> ReducedSolver:
 
 
 def _basis(
-    reference: Reference, plan: Plan, sizes: Sizes, bar: Any
-) -> tuple[np.ndarray, np.ndarray, Lessons | None]:
+    reference: NominalSolution, plan: OfflineOptions, sizes: Sizes, bar: Any
+) -> tuple[np.ndarray, np.ndarray, Snapshots | None]:
     """Return the basis, each cell's leverage, and what the training fields have taught."""
     model, system, lessons = reference.model, reference.model.system, None
     if not isinstance(plan.basis, LaplacianBasis):
@@ -90,24 +91,28 @@ def _basis(
             model.solver.set(reference.values, reference.direct)
         generator = np.random.default_rng([plan.seed or 0, 0])
         found = enriched_basis(reference, sizes, lessons.modes if lessons else None, generator)
-        return found.basis, regions.leverage(reference, found.usage), lessons
+        return found.basis, partition.leverage(reference, found.usage), lessons
     basis = laplacian_basis(model, sizes.basis)
-    in_energy = orthonormalise(basis, reference.apply, system.ranks, sizes.basis)
-    shares = regions.leverage(reference, in_energy) + regions.leverage(
+    in_energy = cholesky_qr(basis, reference.apply, system.ranks, sizes.basis)
+    shares = partition.leverage(reference, in_energy) + partition.leverage(
         reference, reference.lift[:, None]
     ) * system.ranks.any(reference.lift.any())
     if isinstance(plan.sketch, RegionSketch):
         return in_energy, shares, None
     # The paper's row norms are those of a basis that is orthonormal as plain vectors.
-    plain = orthonormalise(basis, lambda x: x * system.active[:, None], system.ranks, sizes.basis)
+    plain = cholesky_qr(basis, lambda x: x * system.active[:, None], system.ranks, sizes.basis)
     return plain, shares, None
 
 
 def _row_sampler(
-    reference: Reference, columns: np.ndarray, sketch: RowSampling, sizes: Sizes, seed: int | None
+    reference: NominalSolution,
+    columns: np.ndarray,
+    sketch: RowSampling,
+    sizes: Sizes,
+    seed: int | None,
 ) -> RowSampler:
-    system, gradient = reference.model.system, rows.gradient_rows(reference.model)
-    scores = rows.row_scores(reference, gradient, columns, sketch.scores)
+    system, gradient = reference.model.system, row_sampling.gradient_rows(reference.model)
+    scores = row_sampling.row_scores(reference, gradient, columns, sketch.scores)
     entropy = system.ranks.gather(np.random.SeedSequence(seed).entropy)[0]
     generator = np.random.default_rng([entropy, 1])
     return RowSampler(system.terms, columns, gradient, scores, sizes.samples, generator, [])

@@ -8,7 +8,7 @@ from small_problems import SmallProblem
 
 import rfem_dolfinx as rfem
 from rfem_dolfinx import analysis
-from rfem_dolfinx.online.cholesky import unpack
+from rfem_dolfinx.kernels.dense_cholesky import unpack
 
 pytestmark = pytest.mark.parametrize("scores", ["norm", "leverage"])
 SIZE = 6

@@ -9,8 +9,8 @@ from dolfinx import fem, mesh
 from dolfinx.fem.petsc import LinearProblem
 
 import rfem_dolfinx as rfem
-from rfem_dolfinx.full_order.model import Forms, read_model
-from rfem_dolfinx.offline.reference import solve_reference
+from rfem_dolfinx.forms.discretise import Forms, discretise
+from rfem_dolfinx.offline.nominal_solution import solve_reference
 
 
 @pytest.mark.ranks
@@ -37,7 +37,7 @@ def test_iterative_solves_build_as_good_a_basis_as_a_factorisation(kind, monkeyp
 
     factorised = rfem.SketchedProblem(a, L, coefficient=p, bcs=bcs)
     exact = whole(np.array([factorised.solve_exact(field).x.array.copy() for field in fields]))
-    monkeypatch.setattr("rfem_dolfinx.full_order.exact._QUICK_LIMIT", 0)
+    monkeypatch.setattr("rfem_dolfinx.solvers.petsc._QUICK_LIMIT", 0)
     iterated = rfem.SketchedProblem(a, L, coefficient=p, bcs=bcs)
 
     def error(rows):
@@ -63,9 +63,9 @@ def slab(thickness, gap=False):
 @pytest.mark.ranks
 @pytest.mark.parametrize("thickness", [1.0, 0.01])
 def test_multigrid_is_kept_on_trial_unless_the_cells_are_stretched(thickness, monkeypatch):
-    monkeypatch.setattr("rfem_dolfinx.full_order.exact._MULTIGRID_FROM", 0)
+    monkeypatch.setattr("rfem_dolfinx.solvers.petsc._MULTIGRID_FROM", 0)
     forms = slab(thickness)
-    model = read_model(forms)
+    model = discretise(forms)
     reference = solve_reference(model, forms.coefficient.x.array[: model.reader.owned])
     model.solver.release()
     options = {"ksp_type": "cg", "pc_type": "jacobi", "ksp_rtol": 1e-12}
@@ -79,7 +79,7 @@ def test_multigrid_is_kept_on_trial_unless_the_cells_are_stretched(thickness, mo
 
 @pytest.mark.ranks
 def test_a_loose_piece_is_refused_where_multigrid_is_tried(monkeypatch):
-    monkeypatch.setattr("rfem_dolfinx.full_order.exact._MULTIGRID_FROM", 0)
+    monkeypatch.setattr("rfem_dolfinx.solvers.petsc._MULTIGRID_FROM", 0)
     forms = slab(1.0, gap=True)
     with pytest.raises(rfem.UnsupportedFormError, match="singular"):
         rfem.SketchedProblem(forms.a, forms.L, coefficient=forms.coefficient, bcs=forms.bcs)

@@ -1,0 +1,91 @@
+"""The operator as a weighted sum of cell matrices, and what is computed from them directly."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from rfem_dolfinx.kernels.simd import kernel
+
+
+@dataclass(frozen=True)
+class AffineOperator:
+    """The parts of the system that depend on the field, on this rank's owned cells.
+
+    With weights w of shape ``(terms, cells)``, the operator's terms first, a cell adds
+    ``sum(w[t] * matrices[t])`` to the matrix and ``sum(w[len(matrices) + t] * loads[t])`` to the
+    load. Results over the dofs are *unassembled*: the true vector is their sum over the ranks.
+
+    Attributes:
+        dofs: Shape ``(cells, nd)``: each cell's indices into a solution row.
+        matrices: For each term, the packed lower triangles K_l, of shape ``(cells, nd(nd+1)/2)``.
+        loads: For each term of the load, shape ``(cells, nd)``.
+    """
+
+    dofs: np.ndarray
+    matrices: tuple[np.ndarray, ...]
+    loads: tuple[np.ndarray, ...]
+
+    def apply(self, weights: np.ndarray, columns: np.ndarray) -> np.ndarray:
+        """Multiply columns, of shape ``(dofs, k)``, by the weighted operator."""
+        columns = np.ascontiguousarray(columns, dtype=np.float64)
+        result = np.zeros_like(columns)
+        for matrices, weight in zip(self.matrices, weights, strict=False):
+            add_product(self.dofs, matrices, weight, columns, result)
+        return result
+
+    def load(self, weights: np.ndarray, size: int) -> np.ndarray:
+        """Return the weighted load."""
+        result = np.zeros(size)
+        for vectors, weight in zip(self.loads, weights[len(self.matrices) :], strict=True):
+            _add_load(self.dofs, vectors, weight, result)
+        return result
+
+    def sensitivity(self, adjoint: np.ndarray, state: np.ndarray) -> list[np.ndarray]:
+        """Differentiate ``adjoint @ (load - operator @ state)`` in each term's weights."""
+        left, right = adjoint[:, None].copy(), state[:, None].copy()
+        by_matrix = [-energies(self.dofs, matrices, left, right) for matrices in self.matrices]
+        return by_matrix + [(vectors * adjoint[self.dofs]).sum(axis=1) for vectors in self.loads]
+
+
+@kernel
+def add_product(
+    dofs: np.ndarray, matrices: np.ndarray, weights: np.ndarray, x: np.ndarray, out: np.ndarray
+) -> None:
+    """Add the product of the weighted cell matrices with the columns x to ``out``."""
+    for cell in range(len(dofs)):
+        for i in range(dofs.shape[1]):
+            target = out[dofs[cell, i]]
+            for j in range(dofs.shape[1]):
+                high = max(i, j)
+                entry = matrices[cell, high * (high + 1) // 2 + min(i, j)]
+                if entry != 0.0:  # Outside a term's cells its weight may be anything.
+                    entry *= weights[cell]
+                    source = x[dofs[cell, j]]
+                    for k in range(len(source)):
+                        target[k] += entry * source[k]
+
+
+@kernel
+def _add_load(dofs: np.ndarray, vectors: np.ndarray, weights: np.ndarray, out: np.ndarray) -> None:
+    for cell in range(len(dofs)):
+        for i in range(dofs.shape[1]):
+            if vectors[cell, i] != 0.0:
+                out[dofs[cell, i]] += weights[cell] * vectors[cell, i]
+
+
+@kernel
+def energies(dofs: np.ndarray, matrices: np.ndarray, x: np.ndarray, y: np.ndarray) -> np.ndarray:
+    """Return, for each cell, the sum over the columns k of ``x[:, k] @ K_l @ y[:, k]``."""
+    result, sums = np.empty(len(dofs)), np.empty(x.shape[1])
+    for cell in range(len(dofs)):
+        sums[:] = 0.0
+        for i in range(dofs.shape[1]):
+            left = x[dofs[cell, i]]
+            for j in range(dofs.shape[1]):
+                high = max(i, j)
+                entry = matrices[cell, high * (high + 1) // 2 + min(i, j)]
+                right = y[dofs[cell, j]]
+                for k in range(len(sums)):
+                    sums[k] += entry * left[k] * right[k]
+        result[cell] = sums.sum()
+    return result

@@ -1,0 +1,77 @@
+"""What kind of matrices a term has: symmetric, definite, or a multiple of another term's."""
+
+import numpy as np
+
+from rfem_dolfinx.kernels.simd import kernel
+from rfem_dolfinx.parallel.comm import Ranks
+
+# Differences below this share of a cell's largest entry are rounding.
+ROUNDING = 1e-10
+
+
+@kernel
+def pack_symmetric(matrices: np.ndarray) -> tuple[np.ndarray, bool]:
+    """Return the packed symmetric parts of cell matrices, and whether any has another part."""
+    cells, nd, _ = matrices.shape
+    packed, skew = np.empty((cells, nd * (nd + 1) // 2)), False
+    for cell in range(cells):
+        largest, gap, k = 0.0, 0.0, 0
+        for i in range(nd):
+            for j in range(i + 1):
+                below, above = matrices[cell, i, j], matrices[cell, j, i]
+                packed[cell, k] = 0.5 * (below + above)
+                largest, gap = max(largest, abs(below)), max(gap, abs(below - above))
+                k += 1
+        skew |= gap > ROUNDING * largest
+    return packed, skew
+
+
+@kernel
+def survey(packed: np.ndarray, nd: int, block: int) -> tuple[np.ndarray, np.ndarray]:
+    """Examine packed cell matrices.
+
+    Returns:
+        Each cell's largest entry, and the number of cells that are not positive semidefinite, not
+        negative semidefinite, and not zero on constants.
+    """
+    largest, counts, work = np.zeros(len(packed)), np.zeros(3, np.int64), np.empty((nd, nd))
+    for cell in range(len(packed)):
+        for entry in packed[cell]:
+            largest[cell] = max(largest[cell], abs(entry))
+        if largest[cell] == 0.0:
+            continue
+        for side in range(2):
+            scale, definite = (1 - 2 * side) / largest[cell], True
+            for i in range(nd):
+                for j in range(i + 1):
+                    entry = scale * packed[cell, i * (i + 1) // 2 + j] + (i == j) * ROUNDING * nd
+                    for k in range(j):
+                        entry -= work[i, k] * work[j, k] * work[k, k]
+                    work[i, j] = entry if j < i else 1.0 / entry
+                if not work[i, i] > 0.0:
+                    definite = False
+                    break
+            counts[side] += not definite
+        worst = 0.0
+        for i in range(nd):
+            for component in range(block):
+                total = 0.0
+                for j in range(component, nd, block):
+                    total += packed[cell, max(i, j) * (max(i, j) + 1) // 2 + min(i, j)]
+                worst = max(worst, abs(total))
+        counts[2] += worst > 1e-13 * nd * largest[cell]
+    return largest, counts
+
+
+def multiple(first: np.ndarray, second: np.ndarray, ranks: Ranks) -> float | None:
+    """Return c if ``second`` is c times ``first`` in every cell, else None."""
+    scale = float(ranks.max(np.abs(first[:64]).max(initial=0.0)))
+    rows = slice(0, 64) if scale else slice(None)  # A few cells settle most cases.
+    scale = scale or float(ranks.max(np.abs(first).max(initial=0.0)))
+    unit = first[rows] / scale
+    factor = float(ranks.sum(np.vdot(unit, second[rows])) / ranks.sum(np.vdot(unit, unit)) / scale)
+    for part in (rows, slice(None)):
+        gap = np.abs(second[part] - factor * first[part]).max(axis=1, initial=0.0)
+        if ranks.any((gap > 1e-13 * np.abs(second[part]).max(axis=1, initial=0.0)).any()):
+            return None
+    return float(f"{factor:.14g}") if factor else None

@@ -1,0 +1,1 @@
+"""Vector code in Numba. It knows nothing of finite elements."""

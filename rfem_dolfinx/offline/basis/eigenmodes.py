@@ -1,0 +1,115 @@
+"""The lowest eigenvectors of the matrix that the full solver holds, by SLEPc."""
+
+from typing import Any
+
+from petsc4py import PETSc
+
+import numpy as np
+from slepc4py import SLEPc
+
+from rfem_dolfinx.errors import ConvergenceError
+from rfem_dolfinx.forms.discretise import Discretisation
+
+
+class _Inverse:
+    """The inverse of the matrix on the free dofs, made symmetric in a diagonal metric.
+
+    SLEPc finds its largest eigenvalues. That is shift and invert with a factorisation that is
+    already there, and Dirichlet rows give eigenvalues of 0, not spurious ones of 1.
+    """
+
+    def __init__(self, model: Discretisation, metric: np.ndarray, rtol: float) -> None:
+        self._model, self._rtol = model, rtol
+        self.root = np.sqrt(metric * model.system.active)[: model.system.owned, None]
+
+    def apply(self, columns: np.ndarray) -> np.ndarray:
+        system = self._model.system
+        loads = np.zeros((len(system.free), columns.shape[1]))
+        loads[: system.owned] = self.root * self._without_constant(columns)
+        solved = self._model.solver.solve(loads, self._rtol)
+        return self._without_constant(self.root * solved[: system.owned])
+
+    def mult(self, _: Any, x: PETSc.Vec, y: PETSc.Vec) -> None:
+        y.array[:] = self.apply(x.array_r[:, None])[:, 0]
+
+    def _without_constant(self, columns: np.ndarray) -> np.ndarray:
+        system, root = self._model.system, self.root
+        if system.mean is None:
+            return columns
+        share = system.ranks.sum(root.T @ columns) / system.ranks.sum(np.vdot(root, root))
+        return np.asarray(columns - root * share)
+
+
+def lowest_modes(
+    model: Discretisation, metric: np.ndarray, count: int, tolerance: float
+) -> np.ndarray:
+    """Return ``count`` columns x with the least values of ``A x = value * metric * x``."""
+    system = model.system
+    inverse = _Inverse(model, metric, 1e-2 * tolerance)
+    modes = np.zeros((len(system.free), count))
+    if system.unknowns <= max(200, 3 * count):
+        vectors = _dense(model, inverse, count)
+    else:
+        vectors = _krylov_schur(model, inverse, count, tolerance)
+    np.divide(vectors, inverse.root, out=modes[: system.owned], where=inverse.root > 0)
+    system.update_ghosts(modes)
+    system.centre(modes)
+    return modes
+
+
+def laplacian_basis(model: Discretisation, size: int) -> np.ndarray:
+    """Return the paper's basis: the lowest eigenvectors of D'D, with no cell volumes in it."""
+    system, operator = model.system, model.operator
+    inverse_volumes = 1.0 / system.volumes
+    values = sum(
+        system.stencil.values_of(term.tensors, inverse_volumes)
+        for term in (*operator.terms, operator.fixed)
+        if term is not None and term.definite
+    )
+    model.solver.set(np.asarray(values), model.solver.factorises)
+    return lowest_modes(model, np.ones(len(system.free)), size, 1e-8)
+
+
+def _krylov_schur(
+    model: Discretisation, inverse: _Inverse, count: int, tolerance: float
+) -> np.ndarray:
+    owned, comm = model.system.owned, model.forms.space.mesh.comm
+    operator = PETSc.Mat().createPython(((owned, None), (owned, None)), inverse, comm)
+    operator.setUp()
+    solver, vector = SLEPc.EPS().create(comm), operator.createVecRight()
+    try:
+        solver.setOperators(operator)
+        solver.setProblemType(SLEPc.EPS.ProblemType.HEP)
+        solver.setWhichEigenpairs(SLEPc.EPS.Which.LARGEST_REAL)
+        solver.setDimensions(count)
+        solver.setTolerances(tolerance, 200)
+        start = np.random.default_rng(comm.rank).standard_normal((owned, 1))
+        vector.array[:] = inverse.apply(start)[:, 0]
+        solver.setInitialSpace([vector])
+        solver.solve()
+        if solver.getConverged() < count:
+            raise ConvergenceError(
+                f"SLEPc found only {solver.getConverged()} of {count} eigenvectors"
+            )
+        vectors = np.empty((owned, count))
+        for index in range(count):
+            solver.getEigenvector(index, vector)
+            vectors[:, index] = vector.array_r
+        return vectors
+    finally:
+        for each in (solver, vector, operator):
+            each.destroy()
+
+
+def _dense(model: Discretisation, inverse: _Inverse, count: int) -> np.ndarray:
+    """Solve a problem that is hardly larger than the number of eigenvectors wanted."""
+    system, ranks = model.system, model.system.ranks
+    mine = np.flatnonzero(system.active)
+    places = sum(ranks.gather(len(mine))[: ranks.rank]) + np.arange(len(mine))
+    identity = np.zeros((system.owned, system.unknowns))
+    identity[mine, places] = 1.0
+    matrix = np.vstack(ranks.gather(inverse.apply(identity)[mine]))
+    vectors = np.zeros((system.owned, count))
+    lowest = np.linalg.eigh(matrix)[1][:, ::-1][:, :count] if ranks.rank == 0 else None
+    vectors[mine] = ranks.gather(lowest)[0][places]
+    return vectors

@@ -1,0 +1,95 @@
+"""Smooth random changes to the reference field, and the loads that they put on its solution."""
+
+import numpy as np
+
+from rfem_dolfinx.discrete.operator import add_product
+from rfem_dolfinx.kernels.simd import kernel
+from rfem_dolfinx.offline.nominal_solution import NominalSolution
+
+# Two families of changes: the correlation length as a share of the mesh's extent, the number of
+# waves and the amplitude. No change mixes them: a rough part would spoil a smooth mode's energy.
+_SMOOTH, _ROUGH = (0.25, 224, 1.0), (0.1, 96, 0.25)
+_CHUNK = 2048
+
+
+def sensitivity_loads(
+    reference: NominalSolution, states: np.ndarray, mix: np.ndarray, generator: np.random.Generator
+) -> np.ndarray:
+    """Return the change in the residual under random changes of the weights, one to a column.
+
+    Args:
+        reference: The problem at the reference field.
+        states: Shape ``(dofs, 2)``: the lift and the response.
+        mix: Shape ``(2, count)``: how much of each is in the state that each column perturbs.
+        generator: In the same state on every rank.
+    """
+    system, count = reference.model.system, mix.shape[1]
+    terms, material = system.terms, reference.materials
+    points, waves, phases, amplitudes = _waves(reference, generator)
+    kinds = int(system.ranks.max(material.max(initial=0))) + 1
+    amplitudes = np.concatenate([amplitudes, np.full(kinds, 0.7 if kinds > 1 else 0.3)])
+
+    is_rough = (np.arange(len(amplitudes)) >= _SMOOTH[1]) & (
+        np.arange(len(amplitudes)) < len(phases)
+    )
+    spread = amplitudes[:, None] * (is_rough[:, None] == (np.arange(count) % 6 == 5))
+
+    def draw() -> np.ndarray:
+        return (generator.standard_normal(spread.shape) * spread).astype(np.float32)
+
+    # Terms with one formula change together. Others have a part in common, and one of their own.
+    common, formulas = draw(), system.admissible.weights.formulas
+    own = {
+        f: common + 0.7 * draw() if len(set(formulas)) > 1 else common
+        for f in dict.fromkeys(formulas)
+    }
+    loads, nd = np.zeros((len(system.free), count)), terms.dofs.shape[1]
+    for first in range(0, len(points), _CHUNK):
+        part = slice(first, first + _CHUNK)
+        dofs, features = terms.dofs[part], np.cos(points[part] @ waves + phases)
+        apart = np.arange(dofs.size, dtype=dofs.dtype).reshape(dofs.shape)
+        for term, formula in enumerate(formulas):
+            changes = features @ own[formula][:-kinds] + own[formula][-kinds:][material[part]]
+            scales, forces = reference.scales[term, part], np.zeros((dofs.size, 2))
+            if term < len(terms.matrices):
+                add_product(
+                    apart, terms.matrices[term][part], -scales, states[dofs.ravel()], forces
+                )
+            else:
+                forces[:, 1] = (
+                    terms.loads[term - len(terms.matrices)][part] * scales[:, None]
+                ).ravel()
+            _scatter(dofs, forces.reshape(-1, nd, 2), mix, changes, loads)
+    return loads
+
+
+def _waves(reference: NominalSolution, generator: np.random.Generator) -> tuple[np.ndarray, ...]:
+    """Return the cells' midpoints, and the wave vectors, phases and amplitudes, in float32."""
+    ranks, points = reference.model.system.ranks, reference.model.cells.midpoints
+    low = ranks.min(points.min(axis=0, initial=np.inf))
+    sides = ranks.max(points.max(axis=0, initial=-np.inf)) - low
+    longest = sides.max() or 1.0
+    waves, amplitudes = [], []
+    for length, count, amplitude in (_SMOOTH, _ROUGH):
+        band = generator.standard_normal((len(sides), count)) / length
+        # In a slender domain, half of the waves vary across it as much as along it.
+        band[:, ::2] *= np.where(sides > 1e-6 * longest, longest / np.maximum(sides, 1e-300), 1.0)[
+            :, None
+        ]
+        waves.append(band)
+        amplitudes.append(np.full(count, amplitude * np.sqrt(2 / count)))
+    vectors = np.hstack(waves)
+    phases = generator.uniform(0, 2 * np.pi, vectors.shape[1])
+    arrays = (points - low) / longest, vectors, phases, np.concatenate(amplitudes)
+    return tuple(np.asarray(array, dtype=np.float32) for array in arrays)
+
+
+@kernel
+def _scatter(
+    dofs: np.ndarray, forces: np.ndarray, mix: np.ndarray, changes: np.ndarray, loads: np.ndarray
+) -> None:
+    for cell in range(len(dofs)):
+        for i in range(dofs.shape[1]):
+            target, first, second = loads[dofs[cell, i]], forces[cell, i, 0], forces[cell, i, 1]
+            for k in range(len(target)):
+                target[k] += (first * mix[0, k] + second * mix[1, k]) * changes[cell, k]

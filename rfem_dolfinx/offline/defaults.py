@@ -1,0 +1,85 @@
+"""Default sizes, and the refusal of those that cannot fit."""
+
+import os
+from dataclasses import dataclass
+from pathlib import Path
+
+from rfem_dolfinx.errors import TooLargeError
+from rfem_dolfinx.forms.discretise import Discretisation
+from rfem_dolfinx.options import Basis, EnrichedBasis, RegionSketch, RowSampling, Sketch
+from rfem_dolfinx.reduced.solver import samples_advice
+
+
+@dataclass(frozen=True)
+class Sizes:
+    """The sizes of the offline stage.
+
+    Attributes:
+        basis: The number of basis vectors.
+        adjoints: How many of them come from the outputs' adjoint solutions.
+        regions: The number of regions.
+        samples: The rows that `RowSampling` draws, else 0.
+    """
+
+    basis: int
+    adjoints: int
+    regions: int
+    samples: int
+
+
+def choose_sizes(model: Discretisation, basis: Basis, sketch: Sketch, tagged: int | None) -> Sizes:
+    """Fill in the defaults and check the rest. ``tagged`` counts the user's own regions."""
+    system, ranks = model.system, model.system.ranks
+    unknowns = system.unknowns - (system.mean is not None)
+    outputs = model.outputs.matrix.shape[0] if model.outputs else 0
+    if isinstance(basis, EnrichedBasis):
+        # On a large P1 mesh the basis is half of a query's time. Elsewhere more vectors cost little
+        # beside a full solve, and richer problems need them.
+        lean = system.terms.dofs.shape[1] == system.dimension + 1 and unknowns > 10_000
+        size = basis.size or min(unknowns, (64 if lean else 96) + min(outputs, 16))
+        adjoints = min(outputs, size // 3)
+    else:
+        size, adjoints = basis.size or min(unknowns, 50), 0
+    # Other sketches have regions too, for the input check and the audits.
+    regions = (tagged or sketch.regions or 512) if isinstance(sketch, RegionSketch) else 256
+    samples = (sketch.samples or 100 * max(size, 1)) if isinstance(sketch, RowSampling) else 0
+    size, regions, samples = int(size), int(regions), int(samples)
+    terms, entries = len(system.admissible.support), size * (size + 3) // 2
+    needs = {
+        f"a basis of {size} vectors": 8 * 6 * len(system.free) * size + 8 * 300 * entries,
+        f"{regions} regions with a basis of {size}": regions * terms * (12 * entries + 8 * 1280),
+        f"{samples} samples": 32 * samples,
+    }
+    with ranks.together():
+        if sum(needs.values()) > (room := _free_memory() // ranks.on_node):
+            raise TooLargeError(
+                f"{max(needs, key=needs.__getitem__)} would take about "
+                f"{sum(needs.values()) / 1e9:.3g} GB of memory, "
+                f"but this rank has {room / 1e9:.3g} GB: ask for a smaller size"
+            )
+    if size > unknowns:
+        raise ValueError(
+            f"a basis of {size} vectors is larger than the problem, which has {unknowns} unknowns: "
+            "ask for fewer, or leave the size out"
+        )
+    if isinstance(sketch, RowSampling) and samples < size:
+        raise ValueError(
+            f"{samples} samples cannot give an invertible sketch for a basis of {size} vectors: "
+            + samples_advice(size)
+        )
+    return Sizes(size, adjoints, min(regions, int(ranks.sum(len(model.cells.index)))), samples)
+
+
+def _free_memory() -> int:
+    """Return the bytes that this machine, or its container, can still give."""
+    room = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
+    for path, key, unit in (
+        ("/proc/meminfo", "MemAvailable:", 1024),
+        ("/sys/fs/cgroup/memory.max", None, 1),
+    ):
+        try:
+            words = Path(path).read_text().split()
+            room = min(room, unit * int(words[words.index(key) + 1 if key else 0]))
+        except (OSError, ValueError, IndexError):  # Not Linux, or no limit.
+            continue
+    return room

@@ -1,0 +1,1 @@
+"""The regions of the default sketch, and their tables."""

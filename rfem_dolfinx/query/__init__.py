@@ -1,0 +1,1 @@
+"""Once for each query: choose a route, audit, repair."""

@@ -1,0 +1,1 @@
+"""The Galerkin system and its sketches."""

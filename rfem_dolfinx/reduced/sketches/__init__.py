@@ -1,0 +1,1 @@
+"""The ways from a field to its reduced system."""

@@ -1,0 +1,224 @@
+"""The one pass over the fields: sums by region, with the input check fused in."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from rfem_dolfinx.kernels.simd import (
+    COPIES,
+    EIGHT,
+    FOUR,
+    ONE,
+    SIXTEEN,
+    TWO,
+    add_rows,
+    aligned,
+    double,
+    interleave,
+    join,
+    kernel,
+    load,
+    minimum,
+    prefetch_far,
+    read_only,
+    single,
+    splat,
+    sqrt,
+    store,
+)
+from rfem_dolfinx.parallel.comm import Ranks
+
+
+@dataclass(frozen=True)
+class RegionQuadrature:
+    """How one term's cell weights w are summarised by region.
+
+    The ratio is ``y = w * inverse``, which is ``unit`` at the reference field.
+
+    Attributes:
+        cells: The cells on which the term is not zero, or None for all of them.
+        region: The region of each of those cells.
+        share: Its share of its region's leverage, in float32.
+        inverse: ``unit`` over its weight at the reference field, in float32.
+        unit: A typical weight, which keeps ``inverse`` in the range of float32.
+        total: The sum of the shares in each region, over all ranks: near 1, or 0.
+    """
+
+    cells: np.ndarray | None
+    region: np.ndarray
+    share: np.ndarray
+    inverse: np.ndarray
+    unit: float
+    total: np.ndarray
+
+    @cached_property
+    def _arrays(self) -> tuple[np.ndarray, np.ndarray, np.ndarray, float]:
+        """What the pass reads beside the field, in as few bytes as it can be."""
+        labels = self.region.astype(np.uint16 if len(self.total) <= 2**16 else np.uint32)
+        uniform = (self.inverse == self.inverse[:1]).all()
+        return labels, self.share, self.inverse[:8] if uniform else self.inverse, 1.0 / self.unit
+
+    def add_up(self, weights: np.ndarray, sums: np.ndarray, least: np.ndarray) -> None:
+        """Sum over this rank's cells, for each row of weights.
+
+        Args:
+            weights: One row for each field.
+            sums: Shape ``(fields, 2, regions)``. Receives the sums of ``share * y`` and of
+                ``share * sqrt(y)``, with y in units of the reference.
+            least: Receives each field's least y.
+        """
+        if self.cells is not None:
+            weights = weights.take(self.cells, axis=1)
+        weights, whole = read_only(weights), len(weights) // 8 * 8
+        rows = list(range(whole, len(weights)))
+        if whole:
+            recent = aligned(COPIES * len(self.total), 16, np.float32)
+            _sum_eights(weights[:whole], *self._arrays, recent, sums, least)
+            # That pass is in float32, so a field near the ends of its range is read again.
+            size = np.abs(sums[:whole, 0]).max(axis=1)
+            rows += np.flatnonzero(~((size > 1e-15) & (size < 1e30))).tolist()
+        for row in rows:
+            least[row] = _sum_one(weights[row], *self._arrays, sums[row])
+
+    def average(self, values: np.ndarray, ranks: Ranks) -> np.ndarray:
+        """Return each region's leverage-weighted mean of values given on the term's cells."""
+        sums = np.bincount(self.region, self.share * values, len(self.total)).astype(float)
+        return np.asarray(ranks.sum(sums) / np.where(self.total > 0, self.total, 1.0))
+
+    def spread(self, weights: np.ndarray, by_sums: np.ndarray, cells: int) -> np.ndarray:
+        """Turn a derivative in one field's sums, ``(2, regions)``, into one in its weights."""
+        mine = weights if self.cells is None else weights[self.cells]
+        part = np.empty(len(self.region))
+        arrays = self.region, self.share, self.inverse, 1.0 / self.unit
+        _spread(read_only(mine), *arrays, by_sums, part)
+        if self.cells is None:
+            return part
+        result = np.zeros(cells)
+        result[self.cells] = part
+        return result
+
+
+@kernel
+def _two_fields(weights: np.ndarray, at: int, stride: int) -> Any:
+    prefetch_far(weights, at + 384)
+    prefetch_far(weights, at + stride + 384)
+    first, second = load(weights, at, EIGHT), load(weights, at + stride, EIGHT)
+    return join(*interleave(single(first), single(second), ONE))
+
+
+@kernel
+def _with_roots(y: Any) -> Any:
+    return interleave(y, sqrt(y), EIGHT)
+
+
+@kernel
+def _sum_eights(
+    weights: np.ndarray,
+    region: np.ndarray,
+    share: np.ndarray,
+    inverse: np.ndarray,
+    scale: float,
+    recent: np.ndarray,
+    sums: np.ndarray,
+    least: np.ndarray,
+) -> None:
+    # Eight cells of eight fields are transposed in registers. Each cell then costs one update of
+    # its region for all eight fields and their roots, wherever that region is.
+    cells, stride, regions = len(region), weights.shape[1], sums.shape[2]
+    whole, stretch, varies = cells // 8 * 8, 64 * COPIES * regions, len(inverse) == cells
+    totals, lows = np.empty((regions, 16)), np.empty((2, 8))
+    for first in range(0, len(weights), 8):
+        totals[:] = 0.0
+        low = splat(np.float32(np.inf), SIXTEEN)
+        for start in range(0, whole, stretch):
+            for base in range(start, min(start + stretch, whole), 8):
+                at, factor = first * stride + base, load(inverse, base * varies, EIGHT) * scale
+                factor = join(*interleave(factor, factor, ONE))
+                a = _two_fields(weights, at, stride) * factor
+                b = _two_fields(weights, at + 2 * stride, stride) * factor
+                c = _two_fields(weights, at + 4 * stride, stride) * factor
+                d = _two_fields(weights, at + 6 * stride, stride) * factor
+                (a, b), (c, d) = interleave(a, b, TWO), interleave(c, d, TWO)
+                (a, c), (b, d) = interleave(a, c, FOUR), interleave(b, d, FOUR)
+                low = minimum(low, minimum(minimum(a, b), minimum(c, d)))
+                by_cell = _with_roots(a) + _with_roots(c) + _with_roots(b) + _with_roots(d)
+                add_rows(recent, region, share, base, by_cell)
+            for r in range(regions):  # Move the sums to float64 before rounding builds up.
+                total = load(totals, 16 * r, SIXTEEN)
+                for at in range(16 * COPIES * r, 16 * COPIES * (r + 1), 16):
+                    total += load(recent, at, SIXTEEN)
+                    store(recent, at, splat(0.0, SIXTEEN))
+                store(totals, 16 * r, total)
+        store(lows, 0, low)
+        for lane in range(8):
+            least[first + lane] = lows[:, lane].min()
+            for cell in range(whole, cells):
+                last = weights[first + lane, cell] * scale * inverse[cell * varies]
+                least[first + lane] = min(least[first + lane], last)
+                totals[region[cell], lane] += last * share[cell]
+                totals[region[cell], 8 + lane] += np.sqrt(last) * share[cell]
+            for r in range(regions):
+                sums[first + lane, 0, r] = totals[r, lane]
+                sums[first + lane, 1, r] = totals[r, 8 + lane]
+
+
+@kernel
+def _sum_one(
+    weights: np.ndarray,
+    region: np.ndarray,
+    share: np.ndarray,
+    inverse: np.ndarray,
+    scale: float,
+    sums: np.ndarray,
+) -> float:
+    cells, regions = len(region), sums.shape[1]
+    whole, varies = cells // 16 * 16, len(inverse) == cells
+    totals, lows, low = np.zeros((regions, COPIES, 2)), np.empty(8), splat(np.inf, EIGHT)
+    pairs = np.empty(32)
+    for start in range(0, whole, 16):
+        for half in range(2):
+            base = start + 8 * half
+            prefetch_far(weights, base + 512)
+            factor = double(load(inverse, base * varies, EIGHT)) * scale
+            y, part = double(load(weights, base, EIGHT)) * factor, load(share, base, EIGHT)
+            low = minimum(low, y)
+            front, back = interleave(y * part, double(sqrt(single(y))) * part, ONE)
+            store(pairs, 16 * half, front)
+            store(pairs, 16 * half + 8, back)
+        for k in range(16):
+            at = 2 * (COPIES * np.intp(region[np.uint64(start + k)]) + k % COPIES)
+            store(totals, at, load(totals, at, TWO) + load(pairs, 2 * k, TWO))
+    store(lows, 0, low)
+    for cell in range(whole, cells):
+        last = np.float64(weights[cell]) * (inverse[cell * varies] * scale)
+        lows[0] = min(lows[0], last)
+        totals[region[cell], 0, 0] += last * share[cell]
+        totals[region[cell], 0, 1] += np.float64(np.sqrt(np.float32(last))) * share[cell]
+    sums[:] = 0.0
+    for r in range(regions):
+        for copy in range(COPIES):
+            sums[0, r] += totals[r, copy, 0]
+            sums[1, r] += totals[r, copy, 1]
+    return float(lows.min())
+
+
+@kernel
+def _spread(
+    weights: np.ndarray,
+    region: np.ndarray,
+    share: np.ndarray,
+    inverse: np.ndarray,
+    scale: float,
+    by_sums: np.ndarray,
+    out: np.ndarray,
+) -> None:
+    for cell in range(len(region)):
+        y = weights[cell] * inverse[cell] * scale
+        out[cell] = 0.5 / np.sqrt(y) if y > 0.0 else 0.0
+    for cell in range(len(region)):
+        r = np.uint64(region[cell])
+        out[cell] = (
+            (by_sums[0, r] + by_sums[1, r] * out[cell]) * share[cell] * inverse[cell] * scale
+        )

@@ -1,0 +1,1 @@
+"""Full solves: batched Cholesky, conjugate gradients and PETSc."""

@@ -1,0 +1,209 @@
+"""What the method does not cover is refused at construction, with the term and the reason."""
+
+import basix.ufl
+import numpy as np
+import pytest
+import ufl
+from cases import Case, mesh_file
+from catalogue import FORMS, elastic
+from dolfinx import fem
+from ufl import dot, dx, grad, inner
+
+import rfem_dolfinx as rfem
+from rfem_dolfinx.forms.validate import require_real_build
+
+pytestmark = pytest.mark.usefixtures("quick_compiles")
+
+
+def wind(c):
+    return c.function(lambda x: 1 + x[0])
+
+
+# The fixed Function is named "given" and the coefficient "k": a message must quote the right term.
+BAD_OPERATORS = {
+    "convection": (
+        lambda c: c.a + wind(c) * c.u.dx(0) * c.v * dx,
+        r"the term (?!.*\bk\b).*given.* is not symmetric, as with convection",
+    ),
+    "weighted convection": (
+        lambda c: (c.p * c.stiffness + c.p * wind(c) * c.u.dx(0) * c.v) * dx,
+        "given.* is not symmetric",
+    ),
+    "convection on the other side": (
+        lambda c: c.a - 1e-6 * wind(c) * c.u * c.v.dx(0) * dx,
+        "given.* is not symmetric",
+    ),
+    "helmholtz": (
+        lambda c: (c.p * c.stiffness - 100 * wind(c) * c.u * c.v) * dx,
+        r"the term (?!.*grad).*given.* not positive definite",
+    ),
+    "weighted helmholtz": (
+        lambda c: c.p * (c.stiffness - 100 * wind(c) * c.u * c.v) * dx,
+        "given.* not positive definite",
+    ),
+    "wave number as coefficient": (
+        lambda c: (c.stiffness - c.p**2 * c.u * c.v) * dx,
+        r"\bk\b.* not positive definite",
+    ),
+    "hyperbolic": (
+        lambda c: c.p * (c.u.dx(0) * c.v.dx(0) - c.u.dx(1) * c.v.dx(1)) * dx,
+        "not positive definite",
+    ),
+    "no coefficient": (lambda c: c.stiffness * dx, "'k' does not appear in any term of a = .*grad"),
+    "empty subdomain": (
+        lambda c: c.stiffness * c.dx + c.p * c.stiffness * c.dx(7),
+        "'k' has no effect",
+    ),
+    "inseparable": (
+        lambda c: ufl.sin(c.p * c.x[0]) * c.stiffness * dx,
+        r"the term sin\(.*k.* not a function of the coefficient times a fixed factor",
+    ),
+    "interior facets": (
+        lambda c: c.a + ufl.jump(c.u) * ufl.jump(c.v) * ufl.dS,
+        "the term .* interior_facet",
+    ),
+    "not bilinear": (lambda c: c.p * c.u**2 * c.v * dx, "not bilinear"),
+    "residual": (lambda c: c.a - c.L, "ufl.lhs"),
+    "linear": (lambda c: c.p * c.v * dx, "bilinear"),
+    "compiled": (lambda c: fem.form(c.a), "not yet compiled"),
+    "complex": (lambda c: 1j * c.a, "complex"),
+    "not finite": (lambda c: c.constant(np.nan) * c.p * c.stiffness * dx, "not finite"),
+    "uncovered cells": (lambda c: c.p * c.stiffness * c.dx(1), "singular"),
+}
+
+
+@pytest.mark.parametrize(
+    "name",
+    [
+        pytest.param(name, marks=[pytest.mark.ranks] * (name in ("convection", "uncovered cells")))
+        for name in BAD_OPERATORS
+    ],
+)
+def test_operator_is_refused(name):
+    case, (form, reason) = Case(n=4), BAD_OPERATORS[name]
+    case.a = form(case)
+    with pytest.raises(rfem.UnsupportedFormError, match=reason):
+        case.sketched()
+
+
+@pytest.mark.parametrize("given", ["reference", "training"])
+def test_an_indefinite_operator_is_not_blamed_on_the_fields(given):
+    case = Case(n=4)
+    case.a = BAD_OPERATORS["wave number as coefficient"][0](case)
+    with pytest.raises(rfem.UnsupportedFormError, match="not positive definite"):
+        case.sketched(**{given: case.fields(2) if given == "training" else case.fields(1)[0]})
+
+
+@pytest.mark.parametrize(
+    ("form", "reason"),
+    [
+        (lambda c: c.a, "L = .* not linear"),
+        (lambda c: c.v**2 * dx, "L = .* not linear"),
+        (lambda c: c.f * dx(domain=c.mesh), "L = .* not linear"),
+        (lambda c: Case(n=4).L, "L = .* of the solution's space"),
+        (lambda c: fem.form(c.L), "L must be a linear UFL form"),
+        (lambda c: None, "L must be a linear UFL form"),
+        (lambda c: ufl.sin(c.p * c.x[0]) * c.v * dx, r"the term sin\("),
+        (lambda c: ufl.avg(c.p * c.v) * ufl.dS, "of L is an integral of type interior_facet"),
+    ],
+)
+def test_load_is_refused(form, reason):
+    case = Case(n=4)
+    case.L = form(case)
+    with pytest.raises(rfem.UnsupportedFormError, match=reason):
+        case.sketched()
+
+
+P1 = basix.ufl.element("Lagrange", "triangle", 1)
+
+
+@pytest.mark.parametrize(
+    ("element", "reason"),
+    [
+        (basix.ufl.mixed_element([P1, P1]), "is mixed"),
+        (("DG", 1), "is discontinuous"),
+        (("N1curl", 1), "has the element"),
+        (("CR", 1), "has the element"),
+        (basix.ufl.enriched_element([P1, basix.ufl.element("Bubble", "triangle", 3)]), "element"),
+    ],
+)
+def test_space_is_refused(element, reason):
+    case = Case(n=2)
+    space = fem.functionspace(case.mesh, element)
+    a = case.p * inner(ufl.TrialFunction(space), ufl.TestFunction(space)) * dx
+    with pytest.raises(rfem.UnsupportedFormError, match=f"{reason}.*only continuous Lagrange"):
+        rfem.SketchedProblem(a, ufl.rhs(a), coefficient=case.p)
+
+
+def test_different_test_and_trial_spaces_are_refused():
+    case = Case(n=2)
+    other = ufl.TrialFunction(fem.functionspace(case.mesh, ("Lagrange", 2)))
+    case.a = case.p * dot(grad(other), grad(case.v)) * dx
+    with pytest.raises(rfem.UnsupportedFormError, match="test and trial spaces differ"):
+        case.sketched()
+
+
+@pytest.mark.parametrize(
+    "element", [("Lagrange", 1), ("DG", 1), basix.ufl.quadrature_element("triangle", degree=2)]
+)
+def test_a_coefficient_that_varies_in_a_cell_is_refused_with_the_remedy(element):
+    case = Case(n=2)
+    case.p = fem.Function(fem.functionspace(case.mesh, element), name="k")
+    case.a = case.p * case.stiffness * dx
+    with pytest.raises(rfem.UnsupportedFormError, match=r"'k' is not piecewise.*p\.interpolate"):
+        case.sketched()
+
+
+def test_a_coefficient_that_is_no_function_is_refused():
+    case = Case(n=2)
+    for wrong in (case.f, ufl.exp(case.p), case.p.x.array):
+        case.p = wrong
+        with pytest.raises(rfem.UnsupportedFormError, match="must be a piecewise constant"):
+            case.sketched()
+
+
+def test_a_complex_build_is_refused():
+    with pytest.raises(rfem.UnsupportedFormError, match="PETSc was built with complex128"):
+        require_real_build(np.complex128)
+
+
+@pytest.mark.parametrize(
+    ("conditions", "free"),
+    [
+        (lambda c: [], "3 rigid motions"),
+        pytest.param(lambda c: [c.held(0, 0.0, 0.0, 0)], "1 rigid motion", marks=pytest.mark.ranks),
+        # The square can still turn about its corner.
+        (lambda c: [c.held(0, 0.0, 0.0, 1), c.held(1, 0.0, 0.0, 0)], "1 rigid motion"),
+    ],
+)
+@pytest.mark.parametrize("length", [1e-3, 1e3])
+def test_elasticity_with_a_free_rigid_motion_is_refused(conditions, free, length):
+    case = Case(n=4, vector=True, field=(2,), length=length)
+    case.a, case.bcs = elastic(case, case.p[0], case.p[1]), conditions(case)
+    with pytest.raises(rfem.UnsupportedFormError, match=f"leave {free} free"):
+        case.sketched()
+
+
+@pytest.mark.parametrize("held", [pytest.param(1, marks=pytest.mark.ranks), 0])
+@pytest.mark.parametrize("vector", [False, True])
+def test_a_floating_piece_of_mesh_is_refused(held, vector):
+    nodes, cells = mesh_file("triangle", 4)
+    pieces = np.vstack([nodes, nodes + 2]), np.vstack([cells, cells + len(nodes)])
+    case = Case(file=pieces, vector=vector, field=(2,) * vector)
+    case.a, case.bcs = elastic(case, *case.p) if vector else case.a, case.bcs[:held]
+    with pytest.raises(rfem.UnsupportedFormError, match="solution is not unique"):
+        case.sketched()
+
+
+@pytest.mark.parametrize(
+    ("name", "what"),
+    [
+        ("quadrilaterals", "quadrilaterals"),
+        ("degree_2", "higher degrees"),
+        ("tensor_stored_whole", "tensor coefficients"),
+        ("weighted_reaction_and_load", "reaction"),
+    ],
+)
+def test_row_sampling_refuses_by_name_what_the_paper_does_not_define(name, what):
+    with pytest.raises(rfem.UnsupportedFormError, match=f"RowSampling .* not for .*{what}"):
+        FORMS[name]()[0].sketched(sketch=rfem.RowSampling())
