@@ -4,8 +4,6 @@ Numba's own vectoriser does not transpose or keep a tile in registers. These int
 portable vector types, which it lowers to whatever the processor has. A width is passed as a tuple
 of that length, since a tuple's length is part of its type. Offsets count the elements of a
 C-contiguous array and are not checked.
-
-Numba keys its cache on a kernel's own file: after changing this one, delete ``__pycache__``.
 """
 
 import operator
@@ -14,9 +12,11 @@ from typing import Any
 
 import numpy as np
 from llvmlite import ir
-from numba import njit, types
+from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic, models, overload, register_model
+
+from rfem_dolfinx.kernels.compile import kernel as kernel
 
 Width = tuple[int, ...]
 ONE: Width = (0,)
@@ -28,15 +28,6 @@ SIXTEEN: Width = (0,) * 16
 AHEAD = 32
 # Neighbouring cells add to different copies of a total, so as not to wait for one another.
 COPIES = 4
-
-
-def kernel(function: Callable[..., Any]) -> Any:
-    """Compile a function with Numba, cached on disk wherever a cache can be written."""
-    options = {"nogil": True, "error_model": "numpy", "fastmath": {"contract"}}
-    try:
-        return njit(cache=True, **options)(function)
-    except RuntimeError:
-        return njit(**options)(function)
 
 
 def aligned(rows: int, lanes: int, dtype: type = np.float64) -> np.ndarray:
