@@ -49,7 +49,7 @@ def region_tables(
     present = np.array([strata.total > 0 for strata in means.strata[:count]], dtype=float)
     shape = 1 + sloped, count * regions, len(fixed)
     return RegionTables(
-        tuple(map(Panels, _to_owners(reference, ledger.rows, shape))),
+        tuple(map(Panels, ranks.sum_to_owners(ledger.rows, shape))),
         ranks.share(count * regions),
         ranks.sum(ledger.load_tables),
         ranks.sum(ledger.totals),
@@ -153,20 +153,3 @@ def _system(
     add_product(dofs, matrices, weights, columns, product)
     gram = columns.T @ product
     return pack(gram[:-1, :-1], -gram[:-1, -1])
-
-
-def _to_owners(
-    reference: NominalSolution, rows: dict[int, np.ndarray], shape: tuple[int, int, int]
-) -> np.ndarray:
-    """Send each row to the rank whose share of the tables it is in; return this rank's share."""
-    ranks, comm = reference.model.system.ranks, reference.model.forms.space.mesh.comm
-    kinds, count, width = shape
-    edges, mine = count * np.arange(ranks.size) // ranks.size, ranks.share(count)
-    post: list[dict[int, np.ndarray]] = [{} for _ in edges]
-    for index, row in rows.items():
-        post[np.searchsorted(edges, index, side="right") - 1][index] = row
-    tables = np.zeros((kinds, mine.stop - mine.start, width), dtype=np.float32)
-    for parcel in comm.alltoall(post) if ranks.size > 1 else post:
-        for index, row in parcel.items():
-            tables[:, index - mine.start] += row
-    return tables
