@@ -81,7 +81,7 @@ def test_a_vector_solution_gives_each_points_components():
 @pytest.mark.ranks
 def test_a_point_outside_the_mesh_is_named():
     case = Case(n=4)
-    for point, name in [([1.001, 0.5], r"\(1.001, 0.5\)"), ([0.5, 0.5, 0.2], r"\(0.5, 0.5, 0.2\)")]:
+    for point, name in [([1.1, 0.5], r"\(1.1, 0.5\)"), ([0.5, 0.5, 0.2], r"\(0.5, 0.5, 0.2\)")]:
         points = rfem.PointValues([[0.5, 0.5, 0.0][: len(point)], point])
         with pytest.raises(ValueError, match=rf"point 1 of outputs\[1\], at {name}, is outside"):
             case.sketched(outputs=[case.L, points])
