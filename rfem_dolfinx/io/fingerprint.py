@@ -10,9 +10,19 @@ from rfem_dolfinx.forms.discretise import Discretisation
 from rfem_dolfinx.io.reduced_file import Layout, admissible_from
 from rfem_dolfinx.kernels.dense_cholesky import diagonal_of
 
+# Marks agree if they differ by this share of their scale: far above rounding, far below an edit.
+_TOLERANCE = 1e-9
+# How many last places format 1's probe may move a row: a few for each of two processors' powers,
+# times the ratio of a row's absolute sum to its diagonal.
+_LAST_PLACES = 16
+
 
 def difference(
-    model: Discretisation, layout: Layout, facts: dict[str, Any], arrays: dict[str, np.ndarray]
+    model: Discretisation,
+    layout: Layout,
+    facts: dict[str, Any],
+    arrays: dict[str, np.ndarray],
+    format: int = 1,
 ) -> str | None:
     """Say how a problem differs from the one that a file was saved for, if it does. Collective."""
     ranks, mine = layout.ranks, layout.dofs[: layout.owned]
@@ -25,14 +35,16 @@ def difference(
         return "mesh: its cells lie elsewhere, or are numbered differently"
     if len(arrays["lift"]) != dofs:
         return f"form: its function space has {len(arrays['lift'])} dofs, where this has {dofs}"
-    found = dof_marks(model, layout)
+    found = dof_marks(model, layout, format)
 
     def differs(name: str) -> bool:
         (values, scale), before = found[name], arrays[f"mark_{name}"]
         if before.shape[1:] != values.shape[1:]:
             return True
         return ranks.any(
-            not (np.abs(values[: len(mine)] - before[mine]) <= 1e-9 * scale[: len(mine)]).all()
+            not (
+                np.abs(values[: len(mine)] - before[mine]) <= _TOLERANCE * scale[: len(mine)]
+            ).all()
         )
 
     count, weights_differ = facts["operator_terms"], _weights_differ(model, facts, arrays)
@@ -55,16 +67,15 @@ def mesh_marks(model: Discretisation) -> np.ndarray:
     )
 
 
-def dof_marks(model: Discretisation, layout: Layout) -> dict[str, tuple[np.ndarray, np.ndarray]]:
+def dof_marks(
+    model: Discretisation, layout: Layout, format: int = 1
+) -> dict[str, tuple[np.ndarray, np.ndarray]]:
     """Return columns that identify the operator, boundary data and load, and their rounding scale.
 
     They are part of the file format: a change here needs a new format version.
     """
     system, terms, ranks = model.system, model.system.terms, layout.ranks
-    probe, weights = (
-        np.cos(0.7 * layout.dofs**1.5 % 1000)[:, None],
-        1.5 + np.cos(1.0 * layout.cells),
-    )
+    probe, weights, errors = _probes(layout, format)
     diagonal = diagonal_of(terms.dofs.shape[1])
 
     def scattered(vectors: np.ndarray) -> np.ndarray:
@@ -79,7 +90,8 @@ def dof_marks(model: Discretisation, layout: Layout) -> dict[str, tuple[np.ndarr
         sizes.append(scattered(np.abs(matrices[:, diagonal])))
     operator, size = np.hstack(products), np.column_stack(sizes)
     load = np.column_stack([system.load, *map(scattered, terms.loads)])
-    for array in (operator, size, load):
+    doubt = scattered(errors[terms.dofs].max(axis=1, keepdims=True) * np.ones(terms.dofs.shape))
+    for array in (operator, size, load, doubt):
         system.add_to_owners(array)
     boundary = np.column_stack([system.free, system.boundary - system.offset, system.offset])
 
@@ -91,13 +103,42 @@ def dof_marks(model: Discretisation, layout: Layout) -> dict[str, tuple[np.ndarr
     # The load has had the offset's share taken out, and carries that subtraction's rounding.
     rounding = 0.0 if system.fixed is None else 1e-5 * size[:, -1:] * np.abs(system.offset[:, None])
     return {
-        "operator": (operator, size.sum(axis=1, keepdims=True) * 1e-4 + size),
+        "operator": (
+            operator,
+            (size.sum(axis=1, keepdims=True) * 1e-4 + size) * (1 + doubt[:, None] / _TOLERANCE),
+        ),
         "boundary": (
             boundary,
             largest(boundary) * [0, 1, 1e-5] + [0, 1e-5, 0] * largest(boundary)[:, 2:],
         ),
         "load": (load, largest(load) + rounding),
     }
+
+
+def _probes(layout: Layout, format: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Return a column over the dofs and a weight for each cell, and each dof's doubt.
+
+    Format 1 takes the cosine of a large power, whose last bit depends on the processor's
+    instructions: the doubt is how far that may move a row, as a share of its diagonal.
+    Later formats use integers alone.
+    """
+    if format > 1:
+        probe = 2 * _scrambled(layout.dofs) - 1
+        return probe[:, None], 0.5 + 2 * _scrambled(layout.cells), np.zeros_like(probe)
+    powers = layout.dofs**1.5
+    errors = _LAST_PLACES * np.spacing(powers)
+    phases = 0.7 * powers % 1000
+    # At a multiple of 1000 the last bit makes the phase jump, as it may for every 100th square.
+    errors[(powers > 0) & (np.minimum(phases, 1000 - phases) < errors)] = _LAST_PLACES
+    return np.cos(phases)[:, None], 1.5 + np.cos(1.0 * layout.cells), errors
+
+
+def _scrambled(places: np.ndarray) -> np.ndarray:
+    """Return numbers in [0, 1) that look random, by the SplitMix64 generator's mixing steps."""
+    bits = (places.astype(np.uint64) + np.uint64(1)) * np.uint64(0x9E3779B97F4A7C15)
+    for shift, factor in ((30, 0xBF58476D1CE4E5B9), (27, 0x94D049BB133111EB)):
+        bits = (bits ^ (bits >> np.uint64(shift))) * np.uint64(factor)
+    return np.asarray((bits >> np.uint64(11)) * 2.0**-53)
 
 
 def _weights_differ(
