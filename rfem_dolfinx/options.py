@@ -110,5 +110,28 @@ class PointValues:
         return f"PointValues(<points of shape {self.points.shape}>)"
 
 
+class PointSources:
+    """Loads: one for each point, at which it puts a Dirac delta.
+
+    Args:
+        points: Shape ``(k, gdim)`` or ``(k, 3)``, or one point. The same on every rank.
+        strengths: One number, or one for each point. For a vector solution, one force for all
+            the points, or a row for each.
+    """
+
+    def __init__(self, points: Any, strengths: Any = 1.0) -> None:
+        """Keep a copy of the points and their strengths."""
+        self.points = np.array(points, dtype=np.float64)
+        self.strengths = np.array(strengths, dtype=np.float64)
+        if self.points.ndim > 2 or self.points.size == 0:
+            raise ValueError(f"points must have shape (k, gdim), not {self.points.shape}")
+        if not np.isfinite(self.strengths).all():
+            raise ValueError("the strengths of point sources must be finite")
+
+    def __repr__(self) -> str:
+        """Show the shape of the points."""
+        return f"PointSources(<points of shape {self.points.shape}>)"
+
+
 Basis = EnrichedBasis | LaplacianBasis
 Sketch = RegionSketch | RowSampling | ExactProjection

@@ -1,7 +1,8 @@
-"""The cell weights as functions of the coefficient, with their derivatives.
+"""Formulas: the weights as functions of a query's data, with their derivatives.
 
-A *formula* is a nested tuple, so that it hashes, pickles and is saved as JSON: ``("p", k)`` is the
-coefficient's k-th component, ``("c", 2.0)`` a number and ``("exp", formula)`` an operation.
+A *formula* is a nested tuple, so that it hashes, pickles and is saved as JSON. ``("c", 2.0)`` is a
+number, ``("exp", formula)`` an operation, and the rest are the *leaves* that `Leaves` describes.
+Values have shape ``(queries, points, cells)``, with 1 along an axis on which they do not vary.
 """
 
 import math
@@ -11,8 +12,15 @@ from typing import Any
 import numpy as np
 
 from rfem_dolfinx.kernels.exp import exp
+from rfem_dolfinx.kernels.point_values import weighted_mean
 
 Formula = tuple[Any, ...]
+# Gives the values of a leaf.
+Lookup = Callable[[Formula], Any]
+
+UNIT: Formula = ("c", 1.0)
+ZERO: Formula = ("c", 0.0)
+LEAVES = ("p", "mu", "at", "fixed")
 
 
 def _power(base: Any, exponent: Any) -> Any:
@@ -67,47 +75,92 @@ OPERATIONS: dict[str, tuple[Callable[..., Any], ...]] = {
     "and_condition": _test(np.logical_and),
     "or_condition": _test(np.logical_or),
     "not_condition": _test(np.logical_not),
+    # These take a weight from a cell's quadrature points to the cell. They are always outermost.
+    "point": (lambda values, index: values[:, int(index) : int(index) + 1],),
+    "mean": (lambda values, shares: weighted_mean(values, shares[0], False),),
+    "positive_mean": (lambda values, shares: weighted_mean(values, shares[0], True),),
 }
+QUADRATURES = ("point", "mean", "positive_mean")
 
 
-def evaluate(formula: Formula, field: np.ndarray, known: dict[Formula, Any]) -> Any:
-    """Evaluate a formula on a field of shape ``(cells, components)``, reusing ``known`` values."""
+def evaluate(formula: Formula, lookup: Lookup, known: dict[Formula, Any]) -> Any:
+    """Evaluate a formula, reusing the ``known`` values and adding to them."""
     name, *operands = formula
-    if name == "p":
-        return field[:, operands[0]]
     if name == "c":
         return np.float64(operands[0])
-    if formula not in known:
-        known[formula] = OPERATIONS[name][0](*(evaluate(each, field, known) for each in operands))
-    return known[formula]
+    if (value := known.get(formula)) is None:
+        if name in LEAVES:
+            value = lookup(formula)
+        else:
+            value = OPERATIONS[name][0](*(evaluate(each, lookup, known) for each in operands))
+        known[formula] = value
+    return value
 
 
-def _slope(formula: Formula, component: int, field: np.ndarray, known: dict[Formula, Any]) -> Any:
-    """Differentiate a formula in one component of the field. None stands for zero."""
+def slope(formula: Formula, leaf: Formula, lookup: Lookup, known: dict[Formula, Any]) -> Any:
+    """Differentiate a formula in one of its leaves, point by point. None stands for zero."""
     name, *operands = formula
-    if name in ("p", "c"):
-        return 1.0 if formula == ("p", component) else None
-    values = [evaluate(each, field, known) for each in operands]
-    slopes = [_slope(each, component, field, known) for each in operands]
+    if name == "c" or name in LEAVES:
+        return 1.0 if formula == leaf else None
+    slopes = [slope(each, leaf, lookup, known) for each in operands]
+    if all(each is None for each in slopes):
+        return None
+    values = [evaluate(each, lookup, known) for each in operands]
     if name == "conditional":  # Select, since the branch not taken may be NaN.
-        return np.where(values[0], *(0.0 if slope is None else slope for slope in slopes[1:]))
-    result = evaluate(formula, field, known)
+        return np.where(values[0], *(0.0 if each is None else each for each in slopes[1:]))
+    result = evaluate(formula, lookup, known)
     parts = [
-        partial(result, *values) * slope
-        for partial, slope in zip(OPERATIONS[name][1:], slopes, strict=False)
-        if slope is not None
+        partial(result, *values) * inner
+        for partial, inner in zip(OPERATIONS[name][1:], slopes, strict=False)
+        if inner is not None
     ]
     return sum(parts[1:], parts[0]) if parts else None
 
 
-def describe(formula: Formula, components: int = 1) -> str:
+def leaves_in(formula: Formula) -> list[Formula]:
+    """Return a formula's distinct leaves, in order."""
+    name, *operands = formula
+    if name in LEAVES:
+        return [formula]
+    if name == "c":
+        return []
+    return sorted({leaf for each in operands for leaf in leaves_in(each)})
+
+
+def is_uniform(formula: Formula) -> bool:
+    """Tell whether a formula holds only Constants, and so is the same in every cell."""
+    return all(kind == "mu" for kind, _ in leaves_in(formula))
+
+
+def scaled(formula: Formula, factor: float) -> Formula:
+    """Return a multiple of a formula."""
+    if formula == UNIT:
+        return ("c", factor)
+    return formula if factor == 1 else ("mul", ("c", factor), formula)
+
+
+def product(left: Formula, right: Formula) -> Formula:
+    """Return the product of two formulas, which is the same in either order."""
+    if UNIT in (left, right):
+        return right if left == UNIT else left
+    return ("mul", *sorted((left, right), key=repr))
+
+
+def reciprocal(formula: Formula) -> Formula:
+    """Return one over a formula."""
+    return UNIT if formula == UNIT else ("div", UNIT, formula)
+
+
+def describe(formula: Formula, name_of: Callable[[Formula], str]) -> str:
     """Write a formula for a message."""
     name, *operands = formula
-    if name == "p":
-        return "p" if components == 1 else f"p[{operands[0]}]"
+    if name in LEAVES:
+        return name_of(formula)
     if name == "c":
         return f"{operands[0]:g}"
-    texts = [describe(each, components) for each in operands]
+    if name in QUADRATURES:
+        return describe(operands[0], name_of)
+    texts = [describe(each, name_of) for each in operands]
     symbol = {"add": " + ", "mul": " * ", "div": " / ", "pow": "**"}.get(name)
     return f"({symbol.join(texts)})" if symbol else f"{name}({', '.join(texts)})"
 
@@ -117,57 +170,3 @@ def from_lists(formula: Sequence[Any]) -> Formula:
     return tuple(from_lists(each) if isinstance(each, list | tuple) else each for each in formula)
 
 
-class Weights:
-    """The map from fields to the weight of each term in each cell.
-
-    The weights of a block are a list with one C-contiguous array for each term. An array has a row
-    for each field, and may be wider than the number of cells.
-    """
-
-    def __init__(self, formulas: Sequence[Formula], components: int, cells: int) -> None:
-        """Keep the formulas."""
-        self.formulas, self.components, self.cells = tuple(formulas), components, cells
-        self.is_identity = components == 1 and set(formulas) == {("p", 0)}
-
-    def by_cell(self, field: np.ndarray) -> np.ndarray:
-        """Return a field's owned values, of shape ``(cells, components)``."""
-        owned = field[: self.cells * self.components]
-        return np.asarray(owned, dtype=np.float64).reshape(self.cells, self.components)
-
-    def __call__(self, fields: np.ndarray) -> list[np.ndarray]:
-        """Return the weights of a block of fields. Plain diffusion copies nothing."""
-        if self.is_identity:
-            return [fields] * len(self.formulas)
-        weights = {formula: np.empty((len(fields), self.cells)) for formula in self.formulas}
-        with np.errstate(all="ignore"):
-            for row, field in enumerate(fields):
-                values, known = self.by_cell(field), dict[Formula, Any]()
-                for (name, *operands), block in weights.items():
-                    function = OPERATIONS[name][0] if name in OPERATIONS else None
-                    if function is exp or isinstance(function, np.ufunc):
-                        function(*(evaluate(x, values, known) for x in operands), out=block[row])
-                    else:
-                        block[row] = evaluate((name, *operands), values, known)
-        return [weights[formula] for formula in self.formulas]
-
-    def of(self, field: np.ndarray) -> np.ndarray:
-        """Return one field's weights, of shape ``(terms, cells)``."""
-        rows = [block[0, : self.cells] for block in self(field[None])]
-        if len(rows) == 1:  # No copy: callers only read weights.
-            return np.asarray(rows[0], dtype=np.float64)[None]
-        return np.array(rows, dtype=np.float64)
-
-    def pull_back(self, field: np.ndarray, by_weight: Sequence[np.ndarray]) -> np.ndarray:
-        """Turn a derivative in each term's weights into one in the field's owned values."""
-        if self.is_identity:
-            return np.asarray(sum(by_weight[1:], by_weight[0]))
-        values, known = self.by_cell(field), dict[Formula, Any]()
-        result = np.zeros_like(values)
-        with np.errstate(all="ignore"):
-            for component in range(self.components):
-                for formula, derivative in zip(self.formulas, by_weight, strict=True):
-                    slope = _slope(formula, component, values, known)
-                    if slope is not None:
-                        # Outside a term's cells its weight may be anything, and counts for nothing.
-                        result[:, component] += np.where(derivative == 0, 0.0, slope * derivative)
-        return result.ravel()

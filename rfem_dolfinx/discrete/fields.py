@@ -1,5 +1,6 @@
 """The user's fields, in any form, as blocks of rows that the kernels can read."""
 
+import math
 from collections.abc import Callable, Iterable, Iterator, Sequence, Sized
 from dataclasses import dataclass
 from itertools import islice
@@ -9,6 +10,7 @@ import numpy as np
 
 from rfem_dolfinx.parallel.comm import Ranks
 
+# The most fields in a block: enough to share a pass over the basis, few enough to show progress.
 _BLOCK = 256
 # The most that a block takes when it has to be copied: from a generator, or to change its type.
 _COPY_BYTES = 2**27
@@ -21,10 +23,11 @@ class FieldReader:
     Attributes:
         owned: The length of a field without ghost entries.
         padded: Its length with them.
-        components: The number of values in each cell.
+        components: The number of values in each cell, or at each node.
         ranks: The processes that read together.
         space: The coefficient's function space, to which a ``Function`` must belong.
         guard: Called after each field that the user's own code has produced. It may raise.
+        shape: If the coefficient is made of Constants, the shape of its value.
     """
 
     owned: int
@@ -33,6 +36,7 @@ class FieldReader:
     ranks: Ranks
     space: Any = None
     guard: Callable[[], None] | None = None
+    shape: tuple[int, ...] | None = None
 
     def one(self, field: Any, name: str) -> np.ndarray:
         """Return one field as a flat array. This is local: call it inside ``ranks.together()``."""
@@ -43,26 +47,67 @@ class FieldReader:
             if space.mesh is not self.space.mesh or space.ufl_element() != self.space.ufl_element():
                 raise ValueError(f"{name} is a Function outside the coefficient's function space")
             field = field.x.array
-        values = _real(field, name)
-        if values.ndim > 1 and np.prod(values.shape[1:]) == self.components:
+        if self.shape is not None and isinstance(field, list | tuple):
+            field = [getattr(each, "value", each) for each in field]
+        values = real_array(field.value if _is_constant(field) else field, name)
+        by_cell = values.ndim > 1 and np.prod(values.shape[1:]) == self.components
+        if by_cell or values.shape == self.shape or (self._is_number and values.ndim == 0):
             values = values.ravel()
         if values.ndim != 1:
             raise ValueError(f"{name} has shape {values.shape}, but a field has {self._lengths()}")
         self._check_length(len(values), name)
         return _readable(values)
 
-    def blocks(self, fields: Any, word: str = "field") -> Iterator[tuple[int, np.ndarray]]:
-        """Yield the index of each block's first field, and the block. Collective."""
-        copied = max(8, min(_BLOCK, _COPY_BYTES // (8 * self.padded + 8)) // 8 * 8)
+    def are_several(self, fields: Any) -> bool:
+        """Tell several fields from one, where either may be given. Collective."""
+        with self.ranks.together():
+            may_be_one, may_be_several = self._readings(fields)
+        if self.ranks.size == 1:
+            return may_be_several or not may_be_one
+        not_one, not_several = self.ranks.sum(np.array([not may_be_one, not may_be_several], int))
+        return bool(not_one or not not_several)
+
+    def _readings(self, fields: Any) -> tuple[bool, bool]:
+        """Tell whether this rank could read its argument as one field, and as several."""
+        shape = getattr(fields, "shape", None)
+        if fields is None or hasattr(fields, "ufl_shape"):
+            return True, False
+        if shape is None and isinstance(fields, Sequence):
+            if len(fields) and hasattr(fields[0], "function_space"):
+                return False, True
+            first = fields[0] if len(fields) and not _is_constant(fields[0]) else 0.0
+            shape = (len(fields), *np.shape(first))
+        if shape is None:
+            return not isinstance(fields, Iterable), isinstance(fields, Iterable)
+        if len(shape) < 2:
+            numbers = self._is_number and tuple(shape) not in ((), (1,))
+            return not numbers, numbers
+        lengths = (self.owned, self.padded)
+        row = math.prod(shape[1:])
+        by_cell = row == self.components and shape[0] * row in lengths
+        return by_cell or shape == self.shape, row in lengths
+
+    @property
+    def _is_number(self) -> bool:
+        return self.shape is not None and self.owned == 1
+
+    def blocks(
+        self, fields: Any, word: str = "field", width: int = 0
+    ) -> Iterator[tuple[int, np.ndarray]]:
+        """Yield the index of each block's first field, and the block. Collective.
+
+        If the caller copies each field into a longer row, ``width`` is that row's length.
+        """
+        copied = block_rows(max(width, self.padded))
         with self.ranks.together():
             table = self._as_table(fields, word)
             stream = self._stream(fields if table is None else ())
-            direct = isinstance(table, np.ndarray) and _is_readable(table)
+            direct = isinstance(table, np.ndarray) and _is_readable(table) and not width
         size, first = int(self.ranks.min(_BLOCK if direct else copied)), 0
         while True:
             with self.ranks.together():
                 if table is not None:
-                    block = _readable(_real(table[first : first + size], f"{word} {first}"))
+                    block = _readable(real_array(table[first : first + size], f"{word} {first}"))
                 else:
                     block = self._copy(stream, size, first, word)
             if self.ranks.any(self.ranks.max(len(block)) != len(block)):
@@ -75,9 +120,11 @@ class FieldReader:
 
     def _as_table(self, fields: Any, word: str) -> Any:
         """Return the fields if they are a 2-D array or slice like one, else None."""
+        if self._is_number and isinstance(fields, np.ndarray) and fields.ndim == 1:
+            return fields[:, None]
         shape = getattr(fields, "shape", None)
         numbers = getattr(fields, "dtype", None) != np.dtype(object)
-        if hasattr(fields, "function_space") or (shape is not None and len(shape) < 2 and numbers):
+        if hasattr(fields, "ufl_shape") or (shape is not None and len(shape) < 2 and numbers):
             raise ValueError("expected a 2-D array or an iterable of fields, but got one field")
         if shape is None or len(shape) != 2:
             return None
@@ -107,7 +154,9 @@ class FieldReader:
             raise ValueError(f"{name} has length {length}, but a field has {self._lengths()}")
 
     def _lengths(self) -> str:
-        text = f"{self.owned} values, {self.components} for each cell"
+        if self.shape is not None:
+            return f"{self.owned} value{'s' * (self.owned != 1)}"
+        text = f"{self.owned} values, {self.components} for each cell or node"
         if self.ranks.size == 1:
             return text
         return f"{text} of rank {self.ranks.rank}, or {self.padded} with its ghosts"
@@ -119,15 +168,13 @@ def _guarded(stream: Iterator[Any], guard: Callable[[], None]) -> Iterator[Any]:
         yield field
 
 
-def is_table(fields: Any) -> bool:
-    """Tell several fields from one, where either may be given."""
-    if isinstance(fields, np.ndarray):
-        return fields.ndim > 1
-    if isinstance(fields, Sequence):
-        return len(fields) > 0 and (hasattr(fields[0], "function_space") or np.ndim(fields[0]) > 0)
-    if hasattr(fields, "shape"):
-        return len(fields.shape) > 1
-    return isinstance(fields, Iterable) and not hasattr(fields, "function_space")
+def _is_constant(thing: Any) -> bool:
+    return hasattr(thing, "ufl_shape") and hasattr(thing, "value")
+
+
+def block_rows(width: int) -> int:
+    """Return how many rows of this length go in a block that has to be made."""
+    return max(8, min(_BLOCK, _COPY_BYTES // (8 * width + 8)) // 8 * 8)
 
 
 def count_of(fields: Any) -> int | None:
@@ -136,7 +183,8 @@ def count_of(fields: Any) -> int | None:
     return len(fields) if isinstance(fields, Sized) and not is_one else None
 
 
-def _real(values: Any, name: str) -> np.ndarray:
+def real_array(values: Any, name: str) -> np.ndarray:
+    """Return anything that holds real numbers as an array, with NaN where it is masked."""
     try:
         array = np.asarray(values)
         if array.dtype == object:

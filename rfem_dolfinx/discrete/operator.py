@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from rfem_dolfinx.kernels.simd import kernel
+from rfem_dolfinx.kernels.simd import kernel, read_only
 
 
 @dataclass(frozen=True)
@@ -35,16 +35,26 @@ class AffineOperator:
 
     def load(self, weights: np.ndarray, size: int) -> np.ndarray:
         """Return the weighted load."""
-        result = np.zeros(size)
-        for vectors, weight in zip(self.loads, weights[len(self.matrices) :], strict=True):
-            _add_load(self.dofs, vectors, weight, result)
+        return np.asarray(self.loads_of([row[None] for row in weights], size)[0])
+
+    def loads_of(self, weights: list[np.ndarray], size: int) -> np.ndarray:
+        """Return the weighted load for each row of a block's weights."""
+        result = np.zeros((len(weights[0]), size))
+        for vectors, block in zip(self.loads, weights[len(self.matrices) :], strict=True):
+            _add_loads(self.dofs, vectors, read_only(block), result)
         return result
 
     def sensitivity(self, adjoint: np.ndarray, state: np.ndarray) -> list[np.ndarray]:
-        """Differentiate ``adjoint @ (load - operator @ state)`` in each term's weights."""
-        left, right = adjoint[:, None].copy(), state[:, None].copy()
+        """Differentiate ``adjoint @ (load - operator @ state)`` in each term's weights.
+
+        Given a row of each for several loads, it differentiates the sum.
+        """
+        left, right = (np.ascontiguousarray(np.atleast_2d(each).T) for each in (adjoint, state))
         by_matrix = [-energies(self.dofs, matrices, left, right) for matrices in self.matrices]
-        return by_matrix + [(vectors * adjoint[self.dofs]).sum(axis=1) for vectors in self.loads]
+        if not self.loads:
+            return by_matrix
+        by_cell = left.sum(axis=1)[self.dofs]
+        return by_matrix + [np.einsum("ci,ci->c", vectors, by_cell) for vectors in self.loads]
 
 
 @kernel
@@ -66,11 +76,12 @@ def add_product(
 
 
 @kernel
-def _add_load(dofs: np.ndarray, vectors: np.ndarray, weights: np.ndarray, out: np.ndarray) -> None:
-    for cell in range(len(dofs)):
-        for i in range(dofs.shape[1]):
-            if vectors[cell, i] != 0.0:
-                out[dofs[cell, i]] += weights[cell] * vectors[cell, i]
+def _add_loads(dofs: np.ndarray, vectors: np.ndarray, weights: np.ndarray, out: np.ndarray) -> None:
+    for row in range(len(out)):
+        for cell in range(len(dofs)):
+            for i in range(dofs.shape[1]):
+                if vectors[cell, i] != 0.0:
+                    out[row, np.uint32(dofs[cell, i])] += weights[row, cell] * vectors[cell, i]
 
 
 @kernel

@@ -42,6 +42,8 @@ class FullSystem:
         numbering: Each dof's index over all ranks. A rank's owned dofs are consecutive in it.
         ignores_constants: Whether each term's cell matrices are zero on constants, as in diffusion.
         fixed_ignores_constants: The same for the fixed matrices.
+        lifted: The Dirichlet dofs, ghosts included, whose values a parameter gives, and the places
+            of those values in a query's data. On them ``boundary`` holds the offset.
     """
 
     terms: AffineOperator
@@ -64,6 +66,7 @@ class FullSystem:
     numbering: np.ndarray
     ignores_constants: tuple[bool, ...]
     fixed_ignores_constants: bool
+    lifted: tuple[np.ndarray, np.ndarray] | None = None
 
     @cached_property
     def stencil(self) -> AssemblyMap:

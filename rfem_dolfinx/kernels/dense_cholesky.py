@@ -1,6 +1,7 @@
 """Cholesky solves of small packed systems, one field to a lane.
 
-A *system* is one row: the lower triangle of G, row by row, and then the right-hand side.
+A matrix G is a row that starts with its lower triangle, row by row. The sketches' tables follow it
+with the part of the right-hand side that they give, and call the two a *system*.
 """
 
 from functools import cache
@@ -49,13 +50,13 @@ def substitute(factor: np.ndarray, right: np.ndarray) -> np.ndarray:
     return solution
 
 
-def solve_systems(systems: np.ndarray, out: np.ndarray) -> None:
-    """Solve each system into a row of ``out``, which is NaN where G is not positive definite."""
-    size, whole = out.shape[1], len(out) // 8 * 8
+def solve_in_place(grams: np.ndarray, rights: np.ndarray) -> None:
+    """Overwrite right-hand sides, ``(fields, k, size)``, with solutions, or NaN where G fails."""
+    whole = len(rights) // 8 * 8
     if whole:
-        _solve(systems[:whole], size, out[:whole], EIGHT)
-    if whole < len(out):
-        _solve(systems[whole:], size, out[whole:], ONE)
+        _solve(grams[:whole], rights[:whole], EIGHT)
+    if whole < len(rights):
+        _solve(grams[whole:], rights[whole:], ONE)
 
 
 @kernel
@@ -103,15 +104,18 @@ def _substitute(factor: np.ndarray, x: np.ndarray, width: Width) -> None:
 
 
 @kernel
-def _solve(systems: np.ndarray, size: int, out: np.ndarray, width: Width) -> None:
-    lanes, packed = len(width), size * (size + 1) // 2
-    factor, x = np.empty((packed, lanes)), np.empty((size, lanes))
-    for first in range(0, len(systems), lanes):
-        group = systems[first : first + lanes]
-        _factorise(group, size, factor, width)
-        for i in range(size):
-            store(x, i * lanes, gather(group, packed + i, systems.shape[1], width))
-        _substitute(factor, x, width)
-        for lane in range(lanes):
+def _solve(grams: np.ndarray, rights: np.ndarray, width: Width) -> None:
+    _, loads, size = rights.shape
+    lanes = len(width)
+    factor = np.empty((size * (size + 1) // 2, lanes))
+    x = np.empty((size, lanes))
+    for first in range(0, len(grams), lanes):
+        _factorise(grams[first : first + lanes], size, factor, width)
+        for j in range(loads):
             for i in range(size):
-                out[first + lane, i] = x[i, lane]
+                at = (first * loads + j) * size + i
+                store(x, i * lanes, gather(rights, at, loads * size, width))
+            _substitute(factor, x, width)
+            for lane in range(lanes):
+                for i in range(size):
+                    rights[first + lane, j, i] = x[i, lane]

@@ -17,9 +17,9 @@ _TAYLOR = tuple(1 / math.factorial(k) for k in range(12, -1, -1))
 
 def exp(x: Any, out: np.ndarray | None = None) -> Any:
     """Do as ``np.exp``, to within 1e-15. ``out`` is C-contiguous float64, and apart from x."""
-    if np.ndim(x) == 1:
-        out = np.empty(len(x)) if out is None else out
-        if _exp(read_only(np.ascontiguousarray(x, dtype=np.float64)), out):
+    if np.ndim(x) > 0:
+        out = np.empty(np.shape(x)) if out is None else out
+        if _exp(read_only(np.ascontiguousarray(x, dtype=np.float64).ravel()), out.ravel()):
             return out
     return np.exp(x, out=out)
 

@@ -1,0 +1,82 @@
+"""Loads and outputs: their fixed vectors, and the parts that change with a query's data."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from rfem_dolfinx.discrete.operator import AffineOperator
+from rfem_dolfinx.discrete.weights import Weights, push_forward
+
+
+@dataclass(frozen=True)
+class WeightedForm:
+    """The terms of one linear form that hold the coefficient or a parameter.
+
+    Attributes:
+        index: Which of the loads, or of the outputs, it belongs to.
+        name: What a message calls that.
+        cells: The owned cells on which it is not zero.
+        terms: Its vectors on those cells.
+        weights: Their weights there.
+    """
+
+    index: int
+    name: str
+    cells: np.ndarray
+    terms: AffineOperator
+    weights: Weights
+
+    def vectors(self, data: np.ndarray, numbers: np.ndarray, size: int) -> np.ndarray:
+        """Return its unassembled vector for each row of data. Call it inside ``together()``."""
+        result = self.terms.loads_of(self.weights(data), size)
+        self.require_finite(result, numbers)
+        return result
+
+    def require_finite(self, values: np.ndarray, numbers: np.ndarray) -> None:
+        """Raise unless each query's row of values is finite."""
+        if not (finite := np.isfinite(values).all(axis=1)).all():
+            raise ValueError(f"{self.name} is NaN or infinite for field {numbers[finite.argmin()]}")
+
+    def pull_back(self, row: np.ndarray, vector: np.ndarray) -> np.ndarray:
+        """Differentiate its product with a vector in the coefficient. The result is unassembled."""
+        return self.weights.pull_back(row, self.terms.sensitivity(vector, vector))
+
+    def change(self, row: np.ndarray, direction: np.ndarray, size: int) -> np.ndarray:
+        """Return the change in its vector under a change in the coefficient."""
+        weights = push_forward(self.weights.slopes(row), direction, len(self.cells))
+        return self.terms.load(weights, size)
+
+
+@dataclass(frozen=True)
+class LinearForms:
+    """Several loads, or several outputs. Their vectors are unassembled: the ranks' parts add up.
+
+    Attributes:
+        matrix: The parts that no query changes: a SciPy ``csr_array`` with a row for each form.
+        weighted: The other parts.
+    """
+
+    matrix: Any
+    weighted: tuple[WeightedForm, ...] = ()
+
+    def __len__(self) -> int:
+        return int(self.matrix.shape[0])
+
+    def vectors(self, data: np.ndarray, numbers: np.ndarray) -> np.ndarray:
+        """Return shape ``(queries, forms, dofs)``, with one query if none changes them."""
+        fixed = np.asarray(self.matrix.toarray()[None])
+        if not self.weighted:
+            return fixed
+        result = np.repeat(fixed, len(data), axis=0)
+        for form in self.weighted:
+            result[:, form.index] += form.vectors(data, numbers, result.shape[2])
+        return result
+
+    def combined(self, mixes: np.ndarray, row: np.ndarray) -> np.ndarray:
+        """Return one query's vectors, combined by each row of ``mixes``."""
+        result = np.ascontiguousarray((self.matrix.T @ mixes.T).T)
+        for form in self.weighted:
+            vector = form.vectors(row[None], np.zeros(1, dtype=int), result.shape[1])
+            result += mixes[:, form.index, None] * vector
+        return result

@@ -1,0 +1,65 @@
+"""Functions at the quadrature points of cells, and weighted means over those points."""
+
+import numpy as np
+
+from rfem_dolfinx.kernels.simd import kernel, read_only
+
+
+def point_values(data: np.ndarray, places: np.ndarray, table: np.ndarray) -> np.ndarray:
+    """Return ``sum(table[c, q, i] * data[n, places[c, i]] over i)``, of shape ``(n, q, c)``.
+
+    A table that has one row serves every cell.
+    """
+    data = np.ascontiguousarray(data, dtype=np.float64)
+    if len(table) == 1:
+        return np.asarray(table[0] @ _gathered(read_only(data), places))
+    return np.einsum("cqi,nic->nqc", table, _gathered(read_only(data), places))
+
+
+def weighted_mean(values: np.ndarray, shares: np.ndarray, positive: bool) -> np.ndarray:
+    """Sum values, ``(n, q, c)``, times shares, ``(q, c)`` or ``(q, 1)``, into ``(n, 1, c)``.
+
+    A point whose share is zero may hold anything. If ``positive``, a cell that has a negative value
+    gets its least one, so that a check of the means finds it.
+    """
+    shape = np.broadcast_shapes(values.shape, shares.shape)
+    if values.shape != shape:
+        values = np.broadcast_to(values, shape)
+    means = np.zeros((shape[0], 1, shape[2]))
+    arrays = (read_only(np.ascontiguousarray(each)) for each in (values, shares))
+    _add_up(*arrays, positive, means)
+    return means
+
+
+@kernel
+def _gathered(data: np.ndarray, places: np.ndarray) -> np.ndarray:
+    cells, corners = places.shape
+    out = np.empty((len(data), corners, cells))
+    for row in range(len(data)):
+        for i in range(corners):
+            for cell in range(cells):
+                out[row, i, cell] = data[row, np.uint32(places[cell, i])]
+    return out
+
+
+@kernel
+def _add_up(values: np.ndarray, shares: np.ndarray, positive: bool, means: np.ndarray) -> None:
+    rows, points, cells = values.shape
+    least = np.empty(cells)
+    for row in range(rows):
+        least[:] = 0.0
+        mean = means[row, 0]
+        for point in range(points):
+            here = values[row, point]
+            if shares.shape[1] == cells:
+                for cell in range(cells):
+                    value = here[cell] if shares[point, cell] != 0.0 else 0.0
+                    mean[cell] += shares[point, cell] * value
+                    least[cell] = value if value < least[cell] else least[cell]
+            elif (share := shares[point, 0]) != 0.0:
+                for cell in range(cells):
+                    mean[cell] += share * here[cell]
+                    least[cell] = here[cell] if here[cell] < least[cell] else least[cell]
+        if positive:
+            for cell in range(cells):
+                mean[cell] = least[cell] if least[cell] < 0.0 else mean[cell]
