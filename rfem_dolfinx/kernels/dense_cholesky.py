@@ -28,12 +28,20 @@ def pack(gram: np.ndarray, right: np.ndarray) -> np.ndarray:
     return np.concatenate([gram[triangle(len(gram))], right])
 
 
-def unpack(packed: np.ndarray, size: int) -> np.ndarray:
-    """Return the symmetric matrices whose packed entries start the last axis."""
+def unpack(packed: np.ndarray, size: int, part: slice = slice(None)) -> np.ndarray:
+    """Return the symmetric matrices whose packed entries start the last axis, or some rows."""
     rows, columns = triangle(size)
     place = np.empty((size, size), dtype=np.intp)
     place[rows, columns] = place[columns, rows] = np.arange(len(rows))
-    return np.asarray(packed[..., place])
+    return np.asarray(packed[..., place[part]])
+
+
+def bilinear_probe(adjoints: np.ndarray, states: np.ndarray) -> np.ndarray:
+    """Return what multiplies a system in the sum over rows of ``adjoint @ (right - G @ state)``."""
+    rows, columns = triangle(states.shape[1])
+    outer = adjoints.T @ states
+    by_entry = outer[rows, columns] + outer[columns, rows] * (rows != columns)
+    return np.concatenate([-by_entry, adjoints.sum(axis=0)])
 
 
 def factorise(systems: np.ndarray, size: int) -> np.ndarray:

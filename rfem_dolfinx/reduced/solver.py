@@ -1,235 +1,170 @@
-"""A query: check a block of fields, sketch their systems, and solve them."""
+"""The Galerkin solve: sketch a block's systems, and solve them for each load."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
-from rfem_dolfinx.discrete.admissibility import Admissible
+from rfem_dolfinx.discrete.block import Block
 from rfem_dolfinx.errors import ConvergenceError
 from rfem_dolfinx.kernels import dense_cholesky
-from rfem_dolfinx.kernels.simd import kernel
 from rfem_dolfinx.parallel.comm import Ranks
 from rfem_dolfinx.parallel.threads import in_parts, limited_blas
-from rfem_dolfinx.reduced.sketches.galerkin import Projection, RowSampler
-from rfem_dolfinx.reduced.sketches.region_means import ROUGHNESS, TRAITS, RegionMeans
-from rfem_dolfinx.reduced.sketches.regions import FLAT, SLOPED, RegionTables
+from rfem_dolfinx.reduced.linear_forms import ProjectedForms
+from rfem_dolfinx.reduced.sketches.protocol import Sketched, Sketcher
 from rfem_dolfinx.reduced.subspace import Subspace
+from rfem_dolfinx.solvers.protocol import CoarseSpace
+
+# What is added in turn to the diagonal of an indefinite G, as a share of its largest entry. The
+# least is the rounding of a float32 table.
+_SHIFTS = np.append(0, np.logspace(-7, 2, 10))
 
 
 @dataclass(frozen=True)
 class ReducedSolution:
-    """What a query has computed for a block of fields.
+    """What the reduced solver has computed for a block of fields.
 
     Attributes:
-        coordinates: Shape ``(fields, rho)``: the reduced solutions r.
-        systems: Shape ``(fields, system)``: the sketched systems, packed.
-        sums: Shape ``(terms, fields, 2, regions)``.
-        means: Shape ``(fields, terms, regions)``.
-        kinds: The kind of region table that each field has used.
-        traits: Shape ``(terms, fields, TRAITS)``. Infinite where a system had to be repaired.
+        coordinates: Shape ``(fields, loads, width)``: the reduced solutions r.
+        sketched: The systems that they solve.
     """
 
     coordinates: np.ndarray
-    systems: np.ndarray
-    sums: np.ndarray
-    means: np.ndarray
-    kinds: np.ndarray
-    traits: np.ndarray
+    sketched: Sketched
 
-    def part(self, rows: slice) -> "ReducedSolution":
-        """Return the answers to some of the fields."""
-        return ReducedSolution(
-            self.coordinates[rows],
-            self.systems[rows],
-            self.sums[:, rows],
-            self.means[rows],
-            self.kinds[rows],
-            self.traits[:, rows],
-        )
-
-    @property
-    def gentle(self) -> np.ndarray:
-        """Whether each field varies little within a region, and from one to the next."""
-        return np.asarray(
-            (self.kinds == SLOPED) & (self.traits[:, :, ROUGHNESS] < 0.45).all(axis=0)
-        )
-
-
-def samples_advice(size: int) -> str:
-    """Say how many rows a sketch of this size should draw."""
-    return f"take at least {20 * size} samples, and about {100 * size} for an accurate one"
+    def take(self, rows: slice | np.ndarray) -> "ReducedSolution":
+        """Return the solutions of some of the fields. They cannot be differentiated."""
+        whole = self.sketched
+        part = Sketched(whole.systems[rows], whole.features[rows], whole.resolved[rows])
+        return ReducedSolution(self.coordinates[rows], part)
 
 
 @dataclass(frozen=True)
 class ReducedSolver:
-    """The online stage.
+    """The plain sketch, from fields to solutions, outputs and gradients. It is collective.
 
     Attributes:
-        admissible: The weights, and the conditions on them.
-        means: The region statistics. Every sketch has them, for the input check and the audits.
         sketch: The way from a field to its system.
-        fixed: The part of the system that no field changes, on rank 0; zero on the others.
         subspace: The lift and the basis.
         ranks: The processes that share the mesh.
+        loads: The loads that are added to L, on the subspace's columns.
+        outputs: The outputs, on the subspace's columns.
     """
 
-    admissible: Admissible
-    means: RegionMeans
-    sketch: RegionTables | Projection
-    fixed: np.ndarray
+    sketch: Sketcher
     subspace: Subspace
     ranks: Ranks
+    loads: ProjectedForms | None = None
+    outputs: ProjectedForms | None = None
 
-    def answer(self, fields: np.ndarray, first: int = 0) -> ReducedSolution:
-        """Solve the reduced problem for a block whose first field has the given index."""
-        count, terms = len(fields), len(self.means.strata)
-        sums, least = self._checked_sums(fields, first)
-        answers = ReducedSolution(
-            np.zeros((count, self.subspace.size)),
-            np.empty((count, len(self.fixed))),
-            sums,
-            np.empty((count, terms, self.means.regions)),
-            np.full(count, FLAT),
-            np.empty((terms, count, TRAITS)),
-        )
-        sketch, systems = self.sketch, answers.systems
+    def solve(self, block: Block) -> ReducedSolution:
+        """Solve the reduced problem for each field of a block, and each load."""
+        sketched = self.sketch.assemble(block)
+        found = self._solve(block, sketched.systems)
+        if not np.isfinite(found).all():
+            for row in np.flatnonzero(~np.isfinite(found).all(axis=(1, 2))).tolist():
+                found[row] = self._mended(block, sketched, row)
+        return ReducedSolution(found, sketched)
 
-        def form(part: slice) -> None:
-            for term in range(terms):
-                outputs = answers.means[part, term], answers.traits[term, part]
-                self.means.summarise(term, sums[term, part], least[term, part], *outputs)
-            if isinstance(sketch, RegionTables):
-                answers.kinds[part] = sketch.kinds(answers.means[part])
-                sketch.fill(answers.means[part], answers.kinds[part], self.fixed, systems[part])
-
-        in_parts(form, count, self.ranks)
-        if isinstance(sketch, Projection):
+    def expand(self, coordinates: np.ndarray, out: np.ndarray) -> None:
+        """Write the solutions, ``(fields, loads, dofs)``, into ``out``, C-contiguous float64."""
+        count = len(out) * out.shape[1]
+        coordinates, out = coordinates.reshape(count, -1), out.reshape(count, out.shape[2])
+        if self.sketch.uses_blas:
             with limited_blas(self.ranks):
-                for row, field in enumerate(fields):
-                    weights = self.admissible.weights.of(field)
-                    systems[row] = self.fixed + sketch.system(weights, self.ranks)
-        self.ranks.sum_in_place(systems)
-        self._solve(systems, answers.coordinates)
-        if not np.isfinite(answers.coordinates).all():
-            self._repair(answers, first)
-        return answers
-
-    def expand(self, answers: ReducedSolution, out: np.ndarray) -> None:
-        """Write the solution rows of a block into ``out``, C-contiguous float64."""
-        if isinstance(self.sketch, Projection):
-            with limited_blas(self.ranks):
-                self.subspace.expand(answers.coordinates, out)
-            return
-        in_parts(
-            lambda part: self.subspace.expand(answers.coordinates[part], out[part]),
-            len(out),
-            self.ranks,
-        )
-
-    def adjoint(self, answers: ReducedSolution, functional: np.ndarray) -> np.ndarray:
-        """Solve the one system answered for another right-hand side."""
-        factor = dense_cholesky.factorise(answers.systems, self.subspace.size)
-        return np.asarray(dense_cholesky.substitute(factor, functional[:, None])[:, 0])
-
-    def gradient(
-        self, field: np.ndarray, answers: ReducedSolution, functional: np.ndarray
-    ) -> np.ndarray:
-        """Differentiate ``functional @ r`` in the owned values of the one field answered."""
-        if isinstance(self.sketch, RowSampler):
-            raise ValueError(
-                "RowSampling draws new rows at each query, so its outputs have no derivative: "
-                "pass rtol for the full model's gradient, or use RegionSketch or ExactProjection"
+                self.subspace.expand(coordinates, out)
+        else:
+            in_parts(
+                lambda part: self.subspace.expand(coordinates[part], out[part]), count, self.ranks
             )
-        weights, state = self.admissible.weights, answers.coordinates[0]
-        adjoint = self.adjoint(answers, functional)
-        if isinstance(self.sketch, Projection):
-            return weights.pull_back(field, self.sketch.sensitivity(adjoint, state))
-        by_mean, by_weight = (
-            self.sketch.sensitivity(answers.kinds[0], adjoint, state, self.ranks),
-            [],
-        )
-        for term, block in enumerate(weights(field[None])):
-            sums, means = answers.sums[term, 0], answers.means[0, term]
-            by_sums = self.means.pull_back(term, sums, means, by_mean[term])
-            by_weight.append(self.means.strata[term].spread(block[0], by_sums, weights.cells))
-        return weights.pull_back(field, by_weight)
 
-    def _checked_sums(self, fields: np.ndarray, first: int) -> tuple[np.ndarray, np.ndarray]:
-        """Return the sums and least ratios over all ranks, or raise for a bad field."""
-        admissible, strata = self.admissible, self.means.strata
-        weights, count = admissible.weights, len(fields)
-        sums = np.empty((len(strata), count, 2, self.means.regions))
-        least = np.empty((len(strata), count))
-        # The sums show most faults at no cost. A field that they cannot clear is examined in full.
-        doubtful = np.full(count, admissible.signed or bool(admissible.equal))
-        all_read = weights.is_identity and any(each.cells is None for each in strata)
+    def output(self, block: Block, coordinates: np.ndarray) -> np.ndarray:
+        """Return the outputs, ``(fields, loads, m)``."""
+        assert self.outputs is not None
+        with limited_blas(self.ranks, len(block)):
+            return outputs_of(self.outputs.project(block), coordinates)
 
-        def add_up(part: slice) -> None:
-            step = count if weights.is_identity else 8
-            for start in range(part.start, part.stop, step):
-                rows = slice(start, min(start + step, part.stop))
-                for term, block in enumerate(weights(fields[rows])):
-                    strata[term].add_up(block, sums[term, rows], least[term, rows])
-                if not all_read:
-                    owned = fields[rows, : weights.cells * weights.components]
-                    doubtful[rows] |= ~np.isfinite(owned).all(axis=1)
-            _mark(sums, least, admissible.operator_terms, part.start, part.stop, doubtful)
+    def adjoints(self, block: Block, found: ReducedSolution, weights: np.ndarray) -> np.ndarray:
+        """Solve one field's system for each row of weights of the outputs."""
+        assert self.outputs is not None
+        size = self.subspace.size
+        rights = (weights @ self.outputs.project(block)[0, :, :size])[None]
+        dense_cholesky.solve_in_place(found.sketched.systems, rights)
+        return np.hstack([rights[0], np.zeros((len(weights), self.subspace.width - size))])
 
-        with self.ranks.together():
-            in_parts(add_up, count, self.ranks)
-            for row in doubtful.nonzero()[0]:
-                admissible.require(fields[row], f"field {first + row}")
-        self.ranks.sum_in_place(sums)
-        return sums, self.ranks.min(least)
+    def gradient(self, block: Block, found: ReducedSolution, weights: np.ndarray) -> np.ndarray:
+        """Return this rank's part of the derivative of one field's weighted outputs."""
+        assert self.outputs is not None
+        states, adjoints = found.coordinates[0], self.adjoints(block, found, weights)
+        result = self.sketch.pull_back(block, found.sketched, adjoints, states)
+        if self.outputs.weighted:
+            with_lift = np.column_stack([states, np.ones(len(states))])
+            result = result + self.outputs.pull_back(block, weights.T @ with_lift)
+        if self.loads is not None and self.loads.weighted:
+            result = result + self.loads.pull_back(block, np.pad(adjoints, ((0, 0), (0, 1))))
+        return result
 
-    def _solve(self, systems: np.ndarray, out: np.ndarray) -> None:
-        """Solve into zeros. The ranks share out a block, eight systems at a time."""
-        groups = -(-len(out) // 8)
-        share = self.ranks.share(groups) if groups > 1 else slice(0, 1)
-        mine, solutions = (each[8 * share.start : 8 * share.stop] for each in (systems, out))
+    def coarse_space(self, found: ReducedSolution) -> CoarseSpace:
+        """Return the basis and some fields' matrices, as a preconditioner takes them."""
+        sketched = found.sketched
+        return CoarseSpace(self.subspace.coarse_basis, sketched.systems, sketched.resolved)
+
+    def with_sketch(self, sketch: Sketcher) -> "ReducedSolver":
+        """Return the solver with another sketch on the same subspace."""
+        return replace(self, sketch=sketch)
+
+    def _solve(self, block: Block, systems: np.ndarray) -> np.ndarray:
+        subspace = self.subspace
+        size, width = subspace.size, subspace.width
+        rights = systems[:, None, systems.shape[1] - width :][:, :, :size]
+        if self.loads is not None:
+            with limited_blas(self.ranks, len(block)):
+                rights = rights + self.loads.project(block)[:, :, :size]
+        if size == width:
+            return self._substituted(systems, rights)
+        given = subspace.prescribed(block)
+        coupling = dense_cholesky.unpack(systems, width, slice(size, None))[:, :, :size]
+        free = self._substituted(systems, rights - given[:, None] @ coupling)
+        return np.concatenate([free, given[:, None].repeat(free.shape[1], axis=1)], axis=2)
+
+    def _substituted(self, systems: np.ndarray, rights: np.ndarray) -> np.ndarray:
+        """Return the solutions. The ranks share out a block, eight systems at a time."""
+        groups = -(-len(rights) // 8)
+        if groups == 1:
+            solutions = rights.copy()
+            dense_cholesky.solve_in_place(systems, solutions)
+            return solutions
+        share, solutions = self.ranks.share(groups), np.zeros(rights.shape)
+        rows = slice(8 * share.start, 8 * share.stop)
+        grams, mine = systems[rows], solutions[rows]
+        mine[:] = rights[rows]
         in_parts(
-            lambda part: dense_cholesky.solve_systems(mine[part], solutions[part]),
+            lambda part: dense_cholesky.solve_in_place(grams[part], mine[part]),
             len(mine),
             self.ranks,
         )
-        if groups > 1:
-            self.ranks.sum_in_place(out)
+        self.ranks.sum_in_place(solutions)
+        return solutions
 
-    def _repair(self, answers: ReducedSolution, first: int) -> None:
-        """Shift systems that rounding has made indefinite, and mark them for an audit."""
-        size = self.subspace.size
-        diagonal = dense_cholesky.diagonal_of(size)
-        for row in np.flatnonzero(~np.isfinite(answers.coordinates).all(axis=1)):
-            if isinstance(self.sketch, RowSampler):
-                raise ValueError(
-                    f"the sketch of field {first + row} is singular: {self.sketch.samples} samples "
-                    f"are too few for a basis of {size}; "
-                    + samples_advice(max(size, self.sketch.samples // 10))
-                )
-            system, solution = answers.systems[row : row + 1], answers.coordinates[row : row + 1]
-            answers.traits[:, row] = np.inf
-            if isinstance(self.sketch, RegionTables) and answers.kinds[row] != FLAT:
-                answers.kinds[row], only = FLAT, slice(row, row + 1)
-                self.sketch.fill(answers.means[only], answers.kinds[only], self.fixed, system)
-                self.ranks.sum_in_place(system)
-            for shift in np.abs(system[0, diagonal]).max() * np.append(0, np.logspace(-7, 2, 10)):
-                system[0, diagonal] += shift
-                dense_cholesky.solve_systems(system, solution)
-                if np.isfinite(solution).all():
-                    break
-            else:
-                raise ConvergenceError(
-                    f"field {first + row} is too far from the reference field for floating point: "
-                    "its reduced system overflows; pass a nearer reference"
-                )
+    def _mended(self, block: Block, sketched: Sketched, row: int) -> np.ndarray:
+        """Solve a system that rounding has made indefinite, and mark it for an audit."""
+        number, only = int(block.numbers[row]), slice(row, row + 1)
+        self.sketch.mend(sketched, row, number)
+        sketched.features[row], sketched.resolved[row] = np.inf, False
+        system, diagonal = sketched.systems[only], dense_cholesky.diagonal_of(self.subspace.size)
+        for shift in np.abs(system[0, diagonal]).max() * _SHIFTS:
+            system[0, diagonal] += shift
+            if np.isfinite(found := self._solve(block.take(only), system)).all():
+                return np.asarray(found[0])
+        raise ConvergenceError(
+            f"field {number} is too far from the reference field for floating point: "
+            "its reduced system overflows; pass a nearer reference"
+        )
 
 
-@kernel
-def _mark(
-    sums: np.ndarray, least: np.ndarray, positive: int, start: int, stop: int, doubtful: np.ndarray
-) -> None:
-    """Mark fields with a sum that is not finite, or a weight <= 0 in the first few terms."""
-    for row in range(start, stop):
-        for term in range(len(sums)):
-            finite = np.isfinite(sums[term, row, 0].sum())
-            doubtful[row] |= not (finite and (term >= positive or least[term, row] > 0))
+def outputs_of(projected: np.ndarray, coordinates: np.ndarray) -> np.ndarray:
+    """Return the outputs, given their values on the columns: the basis, and last the lift."""
+    if len(projected) > 1:
+        return np.asarray(coordinates @ projected[:, :, :-1].mT + projected[:, None, :, -1])
+    count, loads, width = coordinates.shape
+    values = coordinates.reshape(count * loads, width) @ projected[0, :, :-1].T + projected[0, :, -1]
+    return np.asarray(values.reshape(count, loads, projected.shape[1]))

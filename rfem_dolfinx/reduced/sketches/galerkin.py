@@ -1,18 +1,24 @@
-"""The sketches that read cells: the exact projection, and the paper's row sampling.
-
-Each gives this rank's part of a system; the true one is the sum over the ranks.
-"""
+"""The sketches that read cells: the exact projection, and the paper's row sampling."""
 
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 
+from rfem_dolfinx.discrete.block import Block
 from rfem_dolfinx.discrete.operator import AffineOperator
 from rfem_dolfinx.kernels.dense_cholesky import pack
 from rfem_dolfinx.kernels.simd import EIGHT, kernel, load, prefetch, read_only, splat, store
 from rfem_dolfinx.parallel.comm import Ranks
+from rfem_dolfinx.parallel.threads import limited_blas
+from rfem_dolfinx.reduced.sketches.protocol import Sketched
+from rfem_dolfinx.reduced.sketches.survey import Survey
+
+
+def samples_advice(size: int) -> str:
+    """Say how many rows a sketch of this size should draw."""
+    return f"take at least {20 * size} samples, and about {100 * size} for an accurate one"
 
 
 @dataclass(frozen=True)
@@ -20,12 +26,35 @@ class Projection:
     """The reduced system itself, from every cell.
 
     Attributes:
+        survey: The pass over the fields, for the input check and the audits.
         terms: The cell matrices and loads.
         columns: Shape ``(dofs, rho + 1)``: the basis, then the lift without its constant offset.
+        fixed: The part of the system that no field changes, on rank 0; zero on the others.
     """
 
+    survey: Survey
     terms: AffineOperator
     columns: np.ndarray
+    fixed: np.ndarray
+
+    kind: ClassVar[str] = "projection"
+    uses_blas: ClassVar[bool] = True
+
+    def assemble(self, block: Block) -> Sketched:
+        """Check a block's fields, and return their systems."""
+        found, ranks, weights = self.survey.read(block), self.survey.ranks, self.survey.admissible.weights
+        self.survey.summarise(found, slice(None))
+        with limited_blas(ranks):
+            systems = self.fixed + np.array([self.system(weights.of(row), ranks) for row in block.data])
+        ranks.sum_in_place(systems)
+        return Sketched(systems, found.features.transpose(1, 0, 2), np.zeros(len(block), dtype=bool))
+
+    def mend(self, sketched: Sketched, row: int, number: int) -> None:
+        """Do nothing: the system is exact."""
+
+    def describe(self) -> str:
+        """Return the option that asks for this sketch."""
+        return "ExactProjection()"
 
     def gram(self, weights: np.ndarray, ranks: Ranks) -> np.ndarray:
         """Return this rank's part of the Gram matrix of the columns."""
@@ -39,10 +68,13 @@ class Projection:
             right += (self.terms.load(weights, len(self.columns)) @ self.columns)[:-1]
         return pack(gram[:-1, :-1], right)
 
-    def sensitivity(self, adjoint: np.ndarray, state: np.ndarray) -> list[np.ndarray]:
-        """Differentiate ``adjoint @ (right - G @ state)`` in each term's weights."""
-        left, right = np.append(adjoint, 0.0), np.append(state, 1.0)
-        return self.terms.sensitivity(self.columns @ left, self.columns @ right)
+    def pull_back(
+        self, block: Block, sketched: Sketched, adjoints: np.ndarray, states: np.ndarray
+    ) -> np.ndarray:
+        """Return this rank's part of a derivative. See `Sketcher.pull_back`."""
+        basis, lift = self.columns[:, :-1], self.columns[:, -1]
+        by_weight = self.terms.sensitivity(adjoints @ basis.T, states @ basis.T + lift)
+        return block.pull_back(self.survey.admissible.weights.pull_back(block.data[0], by_weight))
 
 
 @dataclass(frozen=True)
@@ -55,6 +87,7 @@ class RowSampler(Projection):
         samples: The number of rows drawn, c, over all ranks.
         generator: The source of the draws, in the same state on every rank.
         drawn: This rank's rows in the latest sketch, as ``cell * d + component``.
+        scoring: The name of the scores.
     """
 
     rows: np.ndarray
@@ -62,6 +95,30 @@ class RowSampler(Projection):
     samples: int
     generator: np.random.Generator
     drawn: list[Any]
+    scoring: str
+
+    kind: ClassVar[str] = "rows"
+
+    def mend(self, sketched: Sketched, row: int, number: int) -> None:
+        """Refuse: the sketch is singular for want of rows."""
+        size = self.columns.shape[1] - 1
+        raise ValueError(
+            f"the sketch of field {number} is singular: {self.samples} samples are too few for a "
+            f"basis of {size}; " + samples_advice(max(size, self.samples // 10))
+        )
+
+    def pull_back(
+        self, block: Block, sketched: Sketched, adjoints: np.ndarray, states: np.ndarray
+    ) -> np.ndarray:
+        """Refuse: there is no derivative."""
+        raise ValueError(
+            "RowSampling draws new rows at each query, so its outputs have no derivative: "
+            "pass rtol for the full model's gradient, or use RegionSketch or ExactProjection"
+        )
+
+    def describe(self) -> str:
+        """Return the option that asks for this sketch."""
+        return f"RowSampling({self.samples}, scores={self.scoring!r})"
 
     @cached_property
     def _cell_scores(self) -> np.ndarray:

@@ -1,4 +1,4 @@
-"""From region sums to the means that the sketch uses, and the traits that audits compare."""
+"""From region sums to the means that the sketch uses, and the features that audits compare."""
 
 from dataclasses import dataclass
 
@@ -7,7 +7,7 @@ import numpy as np
 from rfem_dolfinx.kernels.simd import kernel
 from rfem_dolfinx.reduced.sketches.region_sums import RegionQuadrature
 
-TRAITS, ROUGHNESS = 7, 5
+FEATURES, ROUGHNESS = 7, 5
 
 
 @dataclass(frozen=True)
@@ -19,42 +19,42 @@ class RegionMeans:
     ``A (S / A)**softening``. For a lognormal y, a softening of 2 gives the geometric mean.
 
     Attributes:
-        strata: Each term's strata.
+        quadratures: How each term is summed by region.
         softening: Each term's exponent. It is 0 for loads, reactions and tensor entries.
         positive: Whether each term's ratio is sure to be positive.
     """
 
-    strata: tuple[RegionQuadrature, ...]
+    quadratures: tuple[RegionQuadrature, ...]
     softening: tuple[float, ...]
     positive: tuple[bool, ...]
 
     @property
     def regions(self) -> int:
         """The number of regions."""
-        return len(self.strata[0].total)
+        return len(self.quadratures[0].total)
 
     def summarise(
-        self, term: int, sums: np.ndarray, least: np.ndarray, means: np.ndarray, traits: np.ndarray
+        self, term: int, sums: np.ndarray, least: np.ndarray, means: np.ndarray, features: np.ndarray
     ) -> None:
-        """Fill ``means``, ``(fields, regions)``, and ``traits``, ``(fields, TRAITS)``, for a term.
+        """Fill ``means``, ``(fields, regions)``, and ``features``, ``(fields, FEATURES)``, for a term.
 
-        The traits are on a logarithmic scale: the means' level and its negative, their spread,
+        The features are on a logarithmic scale: the means' level and its negative, their spread,
         their rise above and fall below the level, the worst roughness in a region, and how far the
         least cell falls below the level.
         """
-        total = self.strata[term].total
+        total = self.quadratures[term].total
         if not self.positive[term]:
             np.divide(sums[:, 0], np.where(total > 0, total, 1.0), out=means)
             level = means.sum(axis=1) / max(1, np.count_nonzero(total))
             logs = np.zeros((len(means), 2, len(total)), dtype=np.float32)
             logs[:, 0] = np.arcsinh(means) - np.arcsinh(level)[:, None]
-            _traits(logs, total, np.arcsinh(level), np.arcsinh(least), traits)
+            _features(logs, total, np.arcsinh(level), np.arcsinh(least), features)
             return
         # Sums over eight fields at a time are in float32, whose logarithms are far quicker.
         ratios = np.empty(sums.shape, np.float32 if len(sums) >= 8 else np.float64)
         level = _ratios(sums, total, means, ratios)
         logs = np.log(ratios, out=ratios)
-        _traits(logs, total, np.log(level), np.log(np.maximum(least, 1e-300)), traits)
+        _features(logs, total, np.log(level), np.log(np.maximum(least, 1e-300)), features)
         if self.softening[term]:
             means *= np.exp(float(self.softening[term]) * logs[:, 1])
 
@@ -62,7 +62,7 @@ class RegionMeans:
         self, term: int, sums: np.ndarray, means: np.ndarray, by_mean: np.ndarray
     ) -> np.ndarray:
         """Turn a derivative in one field's means into one in its sums, ``(2, regions)``."""
-        total, softening = self.strata[term].total, self.softening[term]
+        total, softening = self.quadratures[term].total, self.softening[term]
         result = np.zeros_like(sums)
         if not softening:
             return np.stack([np.divide(by_mean, total, out=result[0], where=total > 0), result[1]])
@@ -92,7 +92,7 @@ def _ratios(
 
 
 @kernel
-def _traits(
+def _features(
     logs: np.ndarray, total: np.ndarray, level: np.ndarray, least: np.ndarray, out: np.ndarray
 ) -> None:
     for row in range(len(logs)):

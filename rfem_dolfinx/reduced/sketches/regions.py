@@ -1,15 +1,23 @@
 """The default sketch: the reduced system as one product of the region means with a table."""
 
 from dataclasses import dataclass
+from typing import ClassVar
 
 import numpy as np
 
-from rfem_dolfinx.kernels.dense_cholesky import triangle
+from rfem_dolfinx.discrete.block import Block
+from rfem_dolfinx.kernels.dense_cholesky import bilinear_probe
 from rfem_dolfinx.kernels.packed_matrix import Panels
 from rfem_dolfinx.kernels.simd import kernel
 from rfem_dolfinx.parallel.comm import Ranks
+from rfem_dolfinx.parallel.threads import in_parts
+from rfem_dolfinx.reduced.sketches.protocol import Sketched
+from rfem_dolfinx.reduced.sketches.region_means import ROUGHNESS
+from rfem_dolfinx.reduced.sketches.survey import Survey
 
 FLAT, SLOPED = 0, 1
+# Below this roughness, a field's spread within a region is under a factor of about 2.5.
+_RESOLVED_ROUGHNESS = 0.45
 
 
 @dataclass(frozen=True)
@@ -50,8 +58,8 @@ class RegionTables:
         """Return the kind of table for each field. ``means`` is ``(fields, terms, regions)``."""
         if len(self.tables) == 1:
             return np.full(len(means), FLAT)
-        gentle = _steepness(means.reshape(len(means), -1), self.neighbours) <= self.steepest
-        return np.where(gentle, SLOPED, FLAT)
+        steepness = _steepness(means.reshape(len(means), -1), self.neighbours)
+        return np.where(steepness <= self.steepest, SLOPED, FLAT)
 
     def fill(
         self, means: np.ndarray, kinds: np.ndarray, fixed: np.ndarray, out: np.ndarray
@@ -70,40 +78,70 @@ class RegionTables:
             _add_shared(levels, self.totals, means, kinds, self.load_tables, out)
 
     def sensitivity(
-        self, kind: int, adjoint: np.ndarray, state: np.ndarray, ranks: Ranks
+        self, kind: int, adjoints: np.ndarray, states: np.ndarray, ranks: Ranks
     ) -> np.ndarray:
         """Differentiate ``adjoint @ (right - G @ state)`` in the means, ``(terms, regions)``."""
-        rows, columns = triangle(len(state))
-        outer = adjoint[rows] * state[columns] + adjoint[columns] * state[rows] * (rows != columns)
-        probe = np.concatenate([-outer, adjoint])
+        probe = bilinear_probe(adjoints, states)
         by_row = np.zeros(self.present.size)
         by_row[self.rows] = self.tables[kind].apply(probe)
         by_mean = ranks.sum(by_row).reshape(self.present.shape)
         by_mean += (self.totals @ probe - by_mean.sum(axis=1))[:, None] * self.present
-        by_load = self.load_tables[kind] @ adjoint
+        by_load = self.load_tables[kind] @ adjoints.sum(axis=0)
         return np.vstack([by_mean, by_load.reshape(-1, by_mean.shape[1])])
 
-    def to_arrays(self, ranks: Ranks) -> dict[str, np.ndarray]:
-        """Return the tables, whole on every rank."""
-        tables = [np.vstack(ranks.gather(table.matrix())) for table in self.tables]
-        return {"tables": np.array(tables), "steepest": np.array([self.steepest])} | {
-            name: getattr(self, name) for name in _SHARED
-        }
 
-    @classmethod
-    def from_arrays(cls, arrays: dict[str, np.ndarray], ranks: Ranks) -> "RegionTables":
-        """Return this rank's part of whole tables."""
-        rows = ranks.share(arrays["tables"].shape[1])
-        return cls(
-            tuple(Panels(table[rows]) for table in arrays["tables"]),
-            rows,
-            steepest=float(arrays["steepest"][0]),
-            leads=ranks.rank == 0,
-            **{name: arrays[name].copy() for name in _SHARED},
-        )
+@dataclass(frozen=True)
+class RegionAverages:
+    """The sketch that takes a field's mean in each region.
 
+    Attributes:
+        survey: The pass over the fields.
+        tables: Each region's share of the system.
+        fixed: The part of the system that no field changes, on rank 0; zero on the others.
+    """
 
-_SHARED = ("load_tables", "totals", "present", "neighbours")
+    survey: Survey
+    tables: RegionTables
+    fixed: np.ndarray
+
+    kind: ClassVar[str] = "regions"
+    uses_blas: ClassVar[bool] = False
+
+    def assemble(self, block: Block) -> Sketched:
+        """Check a block's fields, and return their systems."""
+        found, count = self.survey.read(block), len(block)
+        systems, kinds = np.empty((count, len(self.fixed))), np.empty(count, dtype=int)
+
+        def form(part: slice) -> None:
+            self.survey.summarise(found, part)
+            kinds[part] = self.tables.kinds(found.means[part])
+            self.tables.fill(found.means[part], kinds[part], self.fixed, systems[part])
+
+        in_parts(form, count, self.survey.ranks)
+        self.survey.ranks.sum_in_place(systems)
+        smooth = found.features[:, :, ROUGHNESS].max(axis=0) < _RESOLVED_ROUGHNESS
+        features = found.features.transpose(1, 0, 2)
+        return Sketched(systems, features, smooth & (kinds == SLOPED), (found, kinds))
+
+    def mend(self, sketched: Sketched, row: int, number: int) -> None:
+        """Use the flat table, which is positive definite but for rounding."""
+        (found, kinds), only = sketched.notes, slice(row, row + 1)
+        if kinds[row] != FLAT:
+            kinds[row] = FLAT
+            self.tables.fill(found.means[only], kinds[only], self.fixed, sketched.systems[only])
+            self.survey.ranks.sum_in_place(sketched.systems[only])
+
+    def pull_back(
+        self, block: Block, sketched: Sketched, adjoints: np.ndarray, states: np.ndarray
+    ) -> np.ndarray:
+        """Return this rank's part of a derivative. See `Sketcher.pull_back`."""
+        found, kinds = sketched.notes
+        by_mean = self.tables.sensitivity(kinds[0], adjoints, states, self.survey.ranks)
+        return self.survey.pull_back(block, found, by_mean)
+
+    def describe(self) -> str:
+        """Return the option that asks for this sketch."""
+        return f"RegionSketch({self.survey.means.regions})"
 
 
 @kernel

@@ -1,0 +1,86 @@
+"""Loads and outputs, projected exactly on a few columns."""
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from rfem_dolfinx.discrete.block import Block
+from rfem_dolfinx.discrete.linear_forms import LinearForms, WeightedForm
+from rfem_dolfinx.parallel.comm import Ranks
+
+
+@dataclass(frozen=True)
+class ProjectedForms:
+    """The value of each of some linear forms on each of some columns.
+
+    Attributes:
+        table: Shape ``(forms, columns)``: the values of their fixed parts, over all ranks.
+        weighted: Each other part, and the columns' rows on its dofs, in the order that it has them.
+        ranks: The processes that share the mesh.
+    """
+
+    table: np.ndarray
+    weighted: tuple[tuple[WeightedForm, np.ndarray], ...]
+    ranks: Ranks
+
+    @classmethod
+    def of(cls, forms: LinearForms, columns: np.ndarray, ranks: Ranks) -> "ProjectedForms":
+        """Project forms on columns of shape ``(dofs, count)``. Collective."""
+        table = ranks.sum(np.ascontiguousarray(forms.matrix @ columns))
+        return cls(table, on_own_dofs(forms.weighted, columns), ranks)
+
+    def __len__(self) -> int:
+        return len(self.table)
+
+    def project(self, block: Block) -> np.ndarray:
+        """Return shape ``(queries, forms, columns)``, with one query if none changes them."""
+        if not self.weighted:
+            return self.table[None]
+        values = np.zeros((len(block), *self.table.shape))
+        with self.ranks.together():
+            for form, rows in self.weighted:
+                values[:, form.index] += form.vectors(block.data, block.numbers, len(rows)) @ rows
+        return np.asarray(self.table + self.ranks.sum(values))
+
+    def pull_back(self, block: Block, mixes: np.ndarray) -> Any:
+        """Differentiate the sum over the forms i of their values on ``columns @ mixes[i]``.
+
+        Returns:
+            This rank's part of the derivative in the block's one field, or 0 if there is none.
+        """
+        parts = [form.pull_back(block.data[0], rows @ mixes[form.index]) for form, rows in self.weighted]
+        return block.pull_back(np.sum(parts, axis=0)) if parts else 0.0
+
+
+def on_own_dofs(
+    forms: tuple[WeightedForm, ...], columns: np.ndarray
+) -> tuple[tuple[WeightedForm, np.ndarray], ...]:
+    """Pair each form with the rows that it touches. Forms on the same dofs share one array."""
+    shared: dict[bytes, np.ndarray] = {}
+    pairs = []
+    for form in forms:
+        touched, local = np.unique(form.terms.dofs, return_inverse=True)
+        if (key := touched.tobytes()) not in shared:
+            shared[key] = columns[touched]
+        dofs = local.reshape(form.terms.dofs.shape).astype(np.int32)
+        pairs.append((replace(form, terms=replace(form.terms, dofs=dofs)), shared[key]))
+    return tuple(pairs)
+
+
+def output_weights(weights: Any, loads: int | None, count: int) -> np.ndarray:
+    """Return a row of the outputs' weights for each load. They are all 1 by default."""
+    shape = (count,) if loads is None else (loads, count)
+    values = np.ones(shape) if weights is None else np.atleast_1d(np.asarray(weights))
+    if values.dtype.kind not in "fiub" or values.shape != shape:
+        wanted = f"{count} real numbers, one for each output"
+        if loads is not None:
+            wanted = f"real numbers of shape {shape}, one for each load and output"
+        raise ValueError(
+            f"weights must be {wanted}, not an array of shape {values.shape} and type {values.dtype}"
+        )
+    if not np.isfinite(values).all():
+        raise ValueError(
+            f"weights must be finite, but weight {np.isfinite(values).argmin()} is not"
+        )
+    return np.atleast_2d(values.astype(np.float64))
