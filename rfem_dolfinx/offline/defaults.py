@@ -1,13 +1,27 @@
 """Default sizes, and the refusal of those that cannot fit."""
 
 import os
+from collections.abc import Iterator
 from dataclasses import dataclass
 from pathlib import Path
 
 from rfem_dolfinx.errors import TooLargeError
 from rfem_dolfinx.forms.discretise import Discretisation
 from rfem_dolfinx.options import Basis, EnrichedBasis, RegionSketch, RowSampling, Sketch
-from rfem_dolfinx.reduced.solver import samples_advice
+from rfem_dolfinx.reduced.sketches.galerkin import samples_advice
+
+# On a large P1 mesh the basis is half of a query's time. Elsewhere more vectors cost little beside
+# a full solve, and richer problems need them.
+_LEAN_BASIS, _RICH_BASIS, _LARGE_MESH = 64, 96, 10_000
+# The most vectors that are added for the outputs' adjoints, one for each.
+_MOST_ADJOINTS = 16
+# The vectors that are added for each load after the first, and the most for all of them.
+_PER_LOAD, _MOST_FOR_LOADS = 8, 96
+# The regions of the default sketch, and of the others, which need them only for checks and audits.
+_REGIONS, _AUDIT_REGIONS = 512, 256
+# For a rough prior: the vectors that are added to the default, and the regions. Each step makes a
+# query five times dearer, and the last still costs less than an audit.
+_LADDER = ((48, 1024), (96, 2048))
 
 
 @dataclass(frozen=True)
@@ -31,17 +45,17 @@ def choose_sizes(model: Discretisation, basis: Basis, sketch: Sketch, tagged: in
     """Fill in the defaults and check the rest. ``tagged`` counts the user's own regions."""
     system, ranks = model.system, model.system.ranks
     unknowns = system.unknowns - (system.mean is not None)
-    outputs = model.outputs.matrix.shape[0] if model.outputs else 0
+    outputs, loads = len(model.outputs or ()), len(model.loads or ())
     if isinstance(basis, EnrichedBasis):
-        # On a large P1 mesh the basis is half of a query's time. Elsewhere more vectors cost little
-        # beside a full solve, and richer problems need them.
-        lean = system.terms.dofs.shape[1] == system.dimension + 1 and unknowns > 10_000
-        size = basis.size or min(unknowns, (64 if lean else 96) + min(outputs, 16))
+        lean = system.terms.dofs.shape[1] == system.dimension + 1 and unknowns > _LARGE_MESH
+        more = min(outputs, _MOST_ADJOINTS) + min(_PER_LOAD * max(0, loads - 1), _MOST_FOR_LOADS)
+        size = basis.size or min(unknowns, (_LEAN_BASIS if lean else _RICH_BASIS) + more)
         adjoints = min(outputs, size // 3)
     else:
         size, adjoints = basis.size or min(unknowns, 50), 0
-    # Other sketches have regions too, for the input check and the audits.
-    regions = (tagged or sketch.regions or 512) if isinstance(sketch, RegionSketch) else 256
+    regions = _AUDIT_REGIONS
+    if isinstance(sketch, RegionSketch):
+        regions = tagged or sketch.regions or _REGIONS
     samples = (sketch.samples or 100 * max(size, 1)) if isinstance(sketch, RowSampling) else 0
     size, regions, samples = int(size), int(regions), int(samples)
     terms, entries = len(system.admissible.support), size * (size + 3) // 2
@@ -68,6 +82,19 @@ def choose_sizes(model: Discretisation, basis: Basis, sketch: Sketch, tagged: in
             + samples_advice(size)
         )
     return Sizes(size, adjoints, min(regions, int(ranks.sum(len(model.cells.index)))), samples)
+
+
+def larger_sizes(
+    model: Discretisation, basis: Basis, sketch: Sketch, first: Sizes
+) -> Iterator[Sizes]:
+    """Yield the sizes to try after the first, if the user has chosen none, while they fit."""
+    if basis != EnrichedBasis() or sketch != RegionSketch():
+        return
+    for more, regions in _LADDER:
+        try:
+            yield choose_sizes(model, EnrichedBasis(first.basis + more), RegionSketch(regions), None)
+        except ValueError:  # Too large for the memory, or for the mesh.
+            return
 
 
 def _free_memory() -> int:

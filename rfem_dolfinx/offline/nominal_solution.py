@@ -5,33 +5,48 @@ from functools import cached_property
 
 import numpy as np
 
+from rfem_dolfinx.discrete.block import Block
 from rfem_dolfinx.discrete.operator import add_product
 from rfem_dolfinx.forms import verify
 from rfem_dolfinx.forms.discretise import Discretisation
+from rfem_dolfinx.solvers.full_model import FullModel
+
+# A field with more distinct values than this is taken to vary smoothly, not by material.
+_MOST_MATERIALS = 16
+# The right-hand sides that PETSc takes at once: enough to share a pass over the factor.
+_LOADS_AT_ONCE = 48
+# From this many loads and outputs on, a factorisation is worth more than a trial of multigrid.
+_MANY_LOADS = 5
 
 
 @dataclass(frozen=True)
 class NominalSolution:
-    """The reference field and its solution, ``offset + lift + response``.
+    """The reference field and its solution for each load, ``offset + lift + response``.
 
     Attributes:
         model: The full problem. Its solver holds the reference matrix.
+        row: The data: the reference field, then the parameters' values.
         weights: Shape ``(terms, cells)``.
         values: The matrix's values.
         direct: Whether it is factorised, or left to multigrid.
         lift: The harmonic extension of the Dirichlet data, less the offset.
-        response: The response to the load, with zero Dirichlet data.
+        responses: A column for each load: the response to it, with zero Dirichlet data.
+        prescribed: A column for each of ``places``: the lift of a unit boundary value.
+        places: Where the entries of the Constants that are boundary values stand in the data.
         scales: Shape ``(terms, cells)``: what each weight is measured against. It is the reference
             weight, unless that may be zero or change sign, as a tensor's off-diagonal entry does.
         anchors: For each such term, the positive term that lends it a scale, or -1 if none can.
     """
 
     model: Discretisation
+    row: np.ndarray
     weights: np.ndarray
     values: np.ndarray
     direct: bool
     lift: np.ndarray
-    response: np.ndarray
+    responses: np.ndarray
+    prescribed: np.ndarray
+    places: tuple[int, ...]
     scales: np.ndarray
     anchors: dict[int, int]
 
@@ -39,15 +54,20 @@ class NominalSolution:
     def whole_lift(self) -> np.ndarray:
         """The lift with its offset, and with the Dirichlet values exactly as given."""
         system = self.model.system
-        return np.where(system.free, system.offset + self.lift, system.boundary)
+        lift = np.where(system.free, system.offset + self.lift, system.boundary)
+        if system.lifted is not None:
+            lift[system.lifted[0]] = self.row[system.lifted[1]]
+        return lift
 
     @cached_property
     def materials(self) -> np.ndarray:
         """Each cell's material, if the field has a few values. Else all are 0. Collective."""
         weights = np.arcsinh(1e200 * np.clip(self.weights, -1e100, 1e100))
         keys = np.linspace(1.0, 2.0, len(weights)) @ weights
-        values = np.unique(np.concatenate(self.model.system.ranks.gather(np.unique(keys)[:17])))
-        return np.searchsorted(values, keys) if len(values) <= 16 else np.zeros(len(keys), int)
+        mine = np.unique(keys)[: _MOST_MATERIALS + 1]
+        values = np.unique(np.concatenate(self.model.system.ranks.gather(mine)))
+        few = len(values) <= _MOST_MATERIALS
+        return np.searchsorted(values, keys) if few else np.zeros(len(keys), int)
 
     def apply(self, columns: np.ndarray) -> np.ndarray:
         """Multiply columns by the reference matrix. The result is unassembled."""
@@ -61,30 +81,69 @@ class NominalSolution:
 
     def solve(self, loads: np.ndarray, rtol: float = 1e-4) -> np.ndarray:
         """Overwrite columns of unassembled loads with their solutions, a few at a time."""
-        for first in range(0, loads.shape[1], 48):
-            part = np.ascontiguousarray(loads[:, first : first + 48])
-            loads[:, first : first + 48] = self.model.solver.solve(part, rtol)
+        for first in range(0, loads.shape[1], _LOADS_AT_ONCE):
+            part = slice(first, first + _LOADS_AT_ONCE)
+            loads[:, part] = self.model.solver.solve(np.ascontiguousarray(loads[:, part]), rtol)
         return loads
 
 
-def solve_reference(model: Discretisation, field: np.ndarray) -> NominalSolution:
-    """Check the problem at the reference field, and solve it."""
-    system, solver = model.system, model.solver
-    verify.check_assembly(model, field)
-    weights = np.where(system.admissible.support, system.admissible.weights.of(field), 0.0)
-    values = system.values(weights)
+def examine(model: Discretisation, row: np.ndarray) -> None:
+    """Refuse a problem that is not what its arrays say, or is singular, at the reference."""
+    verify.verify(model, row)
+    values = model.system.values(_weights(model, row))
     verify.check_rigid_motions(model, values)
-    few = model.outputs is None or model.outputs.matrix.shape[0] < 4  # Each has an adjoint load.
-    direct = solver.set_for_loads(values, few)
     verify.check_definite(model, values)
-    verify.check_balance(model, weights)
-    state = np.column_stack([system.boundary - system.offset, np.zeros(len(system.free))])
-    loads = np.column_stack([np.zeros(len(state)), system.right_side(weights)])
+
+
+def solve_reference(model: Discretisation, full: FullModel, row: np.ndarray) -> NominalSolution:
+    """Solve the problem at the reference field."""
+    system, block = model.system, Block.of(row[None])
+    weights = _weights(model, row)
+    values = system.values(weights)
+    few = full.load_count + len(model.outputs or ()) < _MANY_LOADS  # An output has an adjoint load.
+    direct = model.solver.set_for_loads(values, few)
+    places, units = _unit_boundary_values(model)
+    loads = full.right_sides(block, [each[None] for each in weights])[0].T
+    lift = full.start(block)[0, 0] - system.offset
+    states = np.column_stack([lift, units, np.zeros_like(loads)])
+    first = 1 + len(places)
     reference = NominalSolution(
-        model, weights, values, direct, state[:, 0], state[:, 1], *_scales(model, weights)
+        model,
+        row,
+        weights,
+        values,
+        direct,
+        states[:, 0],
+        states[:, first:],
+        states[:, 1:first],
+        places,
+        *_scales(model, weights),
     )
-    state += reference.solve(loads - reference.apply(state), 1e-12)
+    states += reference.solve(np.pad(loads, ((0, 0), (first, 0))) - reference.apply(states), 1e-12)
     return reference
+
+
+def _weights(model: Discretisation, row: np.ndarray) -> np.ndarray:
+    admissible = model.system.admissible
+    return np.where(admissible.support, admissible.weights.of(row), 0.0)
+
+
+def _unit_boundary_values(model: Discretisation) -> tuple[tuple[int, ...], np.ndarray]:
+    """Return the places of the Constants in conditions, and a column that marks each one's dofs."""
+    system, starts = model.system, model.variables.starts
+    if system.lifted is None:
+        return (), np.zeros((len(system.free), 0))
+    dofs, sources = system.lifted
+    places = [
+        place
+        for parameter, start, stop in zip(model.variables.parameters, starts, starts[1:])
+        if parameter.reader.shape is not None
+        for place in range(start, stop)
+        if system.ranks.any((sources == place).any())
+    ]
+    units = np.zeros((len(system.free), len(places)))
+    units[dofs] = sources[:, None] == np.array(places)
+    return tuple(places), units
 
 
 def _scales(model: Discretisation, weights: np.ndarray) -> tuple[np.ndarray, dict[int, int]]:

@@ -7,7 +7,10 @@ from dolfinx import fem
 from rfem_dolfinx.errors import UnsupportedFormError
 from rfem_dolfinx.forms.discretise import Discretisation
 from rfem_dolfinx.kernels.dense_cholesky import unpack
+from rfem_dolfinx.offline.defaults import Sizes
 from rfem_dolfinx.offline.nominal_solution import NominalSolution
+from rfem_dolfinx.options import RowSampling
+from rfem_dolfinx.reduced.sketches.galerkin import Projection, RowSampler
 
 _CHUNK = 16384
 
@@ -26,6 +29,30 @@ def require_plain_diffusion(model: Discretisation) -> None:
     raise UnsupportedFormError(
         f"RowSampling is defined for scalar P1 diffusion on simplices, not for {what}: "
         "use RegionSketch or ExactProjection"
+    )
+
+
+def sampler(
+    reference: NominalSolution,
+    projection: Projection,
+    choice: RowSampling,
+    sizes: Sizes,
+    seed: int | None,
+) -> RowSampler:
+    """Return the sketch that samples the rows of a projection."""
+    rows = gradient_rows(reference.model)
+    entropy = reference.model.system.ranks.gather(np.random.SeedSequence(seed).entropy)[0]
+    return RowSampler(
+        projection.survey,
+        projection.terms,
+        projection.columns,
+        projection.fixed,
+        rows,
+        row_scores(reference, rows, projection.columns, choice.scores),
+        sizes.samples,
+        np.random.default_rng([entropy, 1]),
+        [],
+        choice.scores,
     )
 
 

@@ -4,12 +4,22 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from rfem_dolfinx.discrete.expressions import is_uniform
 from rfem_dolfinx.offline.basis.eigenmodes import lowest_modes
 from rfem_dolfinx.offline.basis.pod import cholesky_qr, pod, remove_span
 from rfem_dolfinx.offline.basis.sensitivities import sensitivity_loads
 from rfem_dolfinx.offline.defaults import Sizes
 from rfem_dolfinx.offline.nominal_solution import NominalSolution
 from rfem_dolfinx.offline.rough_solves import solve_roughly
+
+# One vector in so many is an eigenvector. These answer loads of any shape, and speed up CG.
+_PER_EIGENVECTOR = 5
+# The sensitivities that are solved for each vector, of which POD keeps the best.
+_OVERSAMPLING = 3
+# The weight of the sensitivities beside training solutions: they only fill in where those are few.
+_BESIDE_TRAINING = 0.1
+# The most loads whose sensitivities are taken. Each costs a pass over the cells.
+_MOST_STATES = 32
 
 
 @dataclass(frozen=True)
@@ -42,17 +52,16 @@ def enriched_basis(
     model, energy = reference.model, reference.apply
     system, ranks = model.system, model.system.ranks
     adjoints = _adjoints(reference, sizes.adjoints, generator)
-    # The lowest eigenvectors answer loads of any shape, and speed up the refinement.
-    count = (sizes.basis - sizes.adjoints) // 5
-    lowest = lowest_modes(model, system.mass, count, 1e-1) if count else adjoints[:, :0]
-    leading = np.column_stack([reference.response, adjoints, lowest])
+    responses = _responses(reference, sizes.basis // 2)
+    count = (sizes.basis - sizes.adjoints - responses.shape[1] + 1) // _PER_EIGENVECTOR
+    lowest = lowest_modes(model, system.mass, count, 1e-1) if count > 0 else adjoints[:, :0]
+    leading = np.column_stack([responses, adjoints, lowest])
     basis = cholesky_qr(leading, energy, ranks, sizes.basis)
-    snapshots = _sensitivities(reference, basis, 3 * sizes.basis, generator)
+    snapshots = _sensitivities(reference, basis, _OVERSAMPLING * sizes.basis, generator)
     if trained is not None:
-        # Training solutions come first. Sensitivities fill in where there are too few of them.
         size, own = (ranks.sum(system.mass @ (x * x)).sum() for x in (trained, snapshots))
         snapshots = np.hstack(
-            [trained, snapshots * (0.1 * np.sqrt(size / own) if size * own else 1)]
+            [trained, snapshots * (_BESIDE_TRAINING * np.sqrt(size / own) if size * own else 1)]
         )
     remove_span(snapshots, basis, energy, ranks)
     modes = pod(snapshots, system.mass, ranks, sizes.basis - basis.shape[1])
@@ -61,13 +70,40 @@ def enriched_basis(
     if basis.shape[1] < sizes.basis:
         lowest = lowest_modes(model, system.mass, sizes.basis, 1e-2)
         basis = cholesky_qr(np.hstack([basis, lowest]), energy, ranks, sizes.basis)
-    groups = [
-        (0.1, (reference.lift + reference.response)[:, None]),
-        (0.01, np.column_stack([reference.lift, reference.response])),
+    groups = [  # Each with its share of the energy.
+        (0.1, reference.lift[:, None] + responses),
+        (0.01, np.column_stack([reference.lift, reference.prescribed, responses])),
         (0.1, adjoints),
         (1.0, basis),
     ]
     return Enriched(basis, np.hstack([_with_energy(reference, *group) for group in groups]))
+
+
+def snapshot_basis(reference: NominalSolution, modes: np.ndarray, size: int) -> np.ndarray:
+    """Return a basis of the reference solution and of POD modes alone, ``size`` at most."""
+    system = reference.model.system
+    basis = cholesky_qr(_responses(reference, size // 2), reference.apply, system.ranks, size)
+    remove_span(modes, basis, reference.apply, system.ranks)
+    modes = pod(modes, system.mass, system.ranks, size - basis.shape[1])
+    return cholesky_qr(np.hstack([basis, modes]), reference.apply, system.ranks, size)
+
+
+def _responses(reference: NominalSolution, most: int) -> np.ndarray:
+    """Return the response to each load, and to each part of L that only Constants weigh."""
+    system = reference.model.system
+    terms, formulas = system.terms, system.admissible.weights.formulas
+    parts = [
+        np.bincount(terms.dofs.ravel(), vectors.ravel(), len(system.free)).astype(float)
+        for vectors, formula in zip(terms.loads, formulas[len(terms.matrices) :])
+        if is_uniform(formula)
+    ]
+    columns = reference.responses
+    if parts:
+        columns = np.hstack([columns, reference.solve(np.column_stack(parts), 1e-10)])
+    if columns.shape[1] <= max(1, most):
+        return columns
+    norms = np.sqrt(system.ranks.sum(system.mass @ np.square(columns)))
+    return pod(columns / np.where(norms > 0, norms, 1.0), system.mass, system.ranks, max(1, most))
 
 
 def _with_energy(reference: NominalSolution, total: float, columns: np.ndarray) -> np.ndarray:
@@ -79,12 +115,24 @@ def _sensitivities(
     reference: NominalSolution, basis: np.ndarray, count: int, generator: np.random.Generator
 ) -> np.ndarray:
     """Return the solution's first-order change under ``count`` smooth random fields."""
-    system, states = reference.model.system, np.column_stack([reference.lift, reference.response])
-    mix, sizes = np.ones((2, count)), np.array([system.norm(state) for state in states.T])
-    if sizes.all():
+    system, responses = reference.model.system, reference.responses
+    if responses.shape[1] > _MOST_STATES:
+        responses = responses[:, generator.permutation(responses.shape[1])[:_MOST_STATES]]
+    states = np.column_stack([reference.lift, responses, reference.prescribed])
+    norms = np.array([system.norm(state) for state in states.T])
+    others = np.ones(count, dtype=np.intp)
+    if len(norms) > 2:
+        others += generator.permutation(count) % (len(norms) - 1)
+    mix = np.ones((2, count))
+    if norms[0] and norms[1:].any():
         # Fields of another magnitude shift the balance between the boundary data and the load.
-        mix[:, 0::8], mix[:, 1::8] = (0.3 * sizes.max() * np.diag(1 / sizes)).T[:, :, None]
-    return solve_roughly(reference, sensitivity_loads(reference, states, mix, generator), basis)
+        mix[0, 0::8], mix[1, 0::8] = 0.3 * norms.max() / norms[0], 0.0
+        mix[0, 1::8] = 0.0
+        mix[1, 1::8] = 0.3 * norms.max() / np.where(norms > 0, norms, 1.0)[others[1::8]]
+    elif len(norms) > 2:
+        mix[1] = norms.max() / np.where(norms > 0, norms, 1.0)[others]
+    loads = sensitivity_loads(reference, states, responses.shape[1], others, mix, generator)
+    return solve_roughly(reference, loads, basis)
 
 
 def _adjoints(reference: NominalSolution, count: int, generator: np.random.Generator) -> np.ndarray:
@@ -92,15 +140,15 @@ def _adjoints(reference: NominalSolution, count: int, generator: np.random.Gener
     model, system = reference.model, reference.model.system
     if model.outputs is None or not count:
         return np.zeros((len(system.free), 0))
-    matrix = model.outputs.matrix
-    sizes = system.ranks.sum(abs(matrix) @ system.free.astype(float))
-    mix = (
-        np.diag(1 / np.where(sizes > 0, sizes, 1.0))
-        if len(sizes) <= 4 * count
-        else (
-            generator.standard_normal((len(sizes), 4 * count))
-            / np.where(sizes > 0, sizes, 1.0)[:, None]
-        )
-    )
-    adjoints = reference.solve(np.ascontiguousarray(matrix.T @ mix), 1e-8)
+    outputs = model.outputs
+    sizes = abs(outputs.matrix) @ system.free.astype(float)
+    with system.ranks.together():
+        for form in outputs.weighted:
+            vector = form.vectors(reference.row[None], np.zeros(1, dtype=int), len(system.free))
+            sizes[form.index] += np.abs(vector[0]) @ system.free
+    sizes = system.ranks.sum(sizes)
+    most = 4 * count  # Beyond this, random mixtures stand for the outputs.
+    mix = np.eye(len(sizes)) if len(sizes) <= most else generator.standard_normal((most, len(sizes)))
+    loads = outputs.combined(mix / np.where(sizes > 0, sizes, 1.0), reference.row)
+    adjoints = reference.solve(np.ascontiguousarray(loads.T), 1e-8)
     return pod(adjoints, system.mass, system.ranks, count)

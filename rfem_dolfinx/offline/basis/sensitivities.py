@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from rfem_dolfinx.discrete.expressions import QUADRATURES, is_uniform
 from rfem_dolfinx.discrete.operator import add_product
 from rfem_dolfinx.kernels.simd import kernel
 from rfem_dolfinx.offline.nominal_solution import NominalSolution
@@ -13,14 +14,21 @@ _CHUNK = 2048
 
 
 def sensitivity_loads(
-    reference: NominalSolution, states: np.ndarray, mix: np.ndarray, generator: np.random.Generator
+    reference: NominalSolution,
+    states: np.ndarray,
+    loaded: int,
+    others: np.ndarray,
+    mix: np.ndarray,
+    generator: np.random.Generator,
 ) -> np.ndarray:
     """Return the change in the residual under random changes of the weights, one to a column.
 
     Args:
         reference: The problem at the reference field.
-        states: Shape ``(dofs, 2)``: the lift and the response.
-        mix: Shape ``(2, count)``: how much of each is in the state that each column perturbs.
+        states: Columns: the lift, the responses to the loads, and the prescribed columns.
+        loaded: How many responses there are.
+        others: The state that each column perturbs, beside the lift.
+        mix: Shape ``(2, count)``: how much it has of the lift, and of that state.
         generator: In the same state on every rank.
     """
     system, count = reference.model.system, mix.shape[1]
@@ -38,7 +46,8 @@ def sensitivity_loads(
         return (generator.standard_normal(spread.shape) * spread).astype(np.float32)
 
     # Terms with one formula change together. Others have a part in common, and one of their own.
-    common, formulas = draw(), system.admissible.weights.formulas
+    common = draw()
+    formulas = [f[1] if f[0] in QUADRATURES else f for f in system.admissible.weights.formulas]
     own = {
         f: common + 0.7 * draw() if len(set(formulas)) > 1 else common
         for f in dict.fromkeys(formulas)
@@ -49,17 +58,20 @@ def sensitivity_loads(
         dofs, features = terms.dofs[part], np.cos(points[part] @ waves + phases)
         apart = np.arange(dofs.size, dtype=dofs.dtype).reshape(dofs.shape)
         for term, formula in enumerate(formulas):
-            changes = features @ own[formula][:-kinds] + own[formula][-kinds:][material[part]]
-            scales, forces = reference.scales[term, part], np.zeros((dofs.size, 2))
+            if is_uniform(formula):
+                changes = np.tile(own[formula][-1], (len(dofs), 1))
+            else:
+                changes = features @ own[formula][:-kinds] + own[formula][-kinds:][material[part]]
+            scales, forces = reference.scales[term, part], np.zeros((dofs.size, states.shape[1]))
             if term < len(terms.matrices):
                 add_product(
                     apart, terms.matrices[term][part], -scales, states[dofs.ravel()], forces
                 )
             else:
-                forces[:, 1] = (
+                forces[:, 1 : 1 + loaded] = (
                     terms.loads[term - len(terms.matrices)][part] * scales[:, None]
-                ).ravel()
-            _scatter(dofs, forces.reshape(-1, nd, 2), mix, changes, loads)
+                ).reshape(-1, 1)
+            _scatter(dofs, forces.reshape(len(dofs), nd, -1), others, mix, changes, loads)
     return loads
 
 
@@ -86,10 +98,20 @@ def _waves(reference: NominalSolution, generator: np.random.Generator) -> tuple[
 
 @kernel
 def _scatter(
-    dofs: np.ndarray, forces: np.ndarray, mix: np.ndarray, changes: np.ndarray, loads: np.ndarray
+    dofs: np.ndarray,
+    forces: np.ndarray,
+    others: np.ndarray,
+    mix: np.ndarray,
+    changes: np.ndarray,
+    loads: np.ndarray,
 ) -> None:
     for cell in range(len(dofs)):
         for i in range(dofs.shape[1]):
-            target, first, second = loads[dofs[cell, i]], forces[cell, i, 0], forces[cell, i, 1]
+            target, force = loads[dofs[cell, i]], forces[cell, i]
+            first, second = force[0], force[1]
+            if len(force) == 2:  # Without the gather, this loop is vectorised.
+                for k in range(len(target)):
+                    target[k] += (first * mix[0, k] + second * mix[1, k]) * changes[cell, k]
+                continue
             for k in range(len(target)):
-                target[k] += (first * mix[0, k] + second * mix[1, k]) * changes[cell, k]
+                target[k] += (first * mix[0, k] + force[others[k]] * mix[1, k]) * changes[cell, k]

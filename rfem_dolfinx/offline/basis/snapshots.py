@@ -1,73 +1,89 @@
-"""What the training fields teach: modes for the basis, and how soft the region means should be."""
+"""Snapshots: the solutions for the training fields, and their POD modes."""
 
-from dataclasses import dataclass, replace
-from typing import Any
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass
 
 import numpy as np
 
+from rfem_dolfinx.discrete.block import Block
 from rfem_dolfinx.offline.basis.pod import pod
 from rfem_dolfinx.offline.nominal_solution import NominalSolution
-from rfem_dolfinx.offline.refine import Refiner
-from rfem_dolfinx.reduced.solver import ReducedSolver
+from rfem_dolfinx.solvers.full_model import FullModel, require_accuracy
 
-_EXAMPLES = 32
-_SOFTENINGS = (0.0, 0.25, 0.5, 0.75, 1.0, 1.25, 1.5, 2.0, 2.5, 3.0, 4.0, 5.0, 6.0)
+# The snapshots that join the modes in one step of the POD: its cost is quadratic in them.
+_SNAPSHOTS_AT_ONCE = 256
+# A snapshot whose error is larger than this, where rounding allows no better, teaches nothing.
+_USELESS = 0.1
+# The most adjoint solutions that are taken for one training field.
+_MOST_ADJOINTS = 4
 
 
 @dataclass(frozen=True)
-class Snapshots:
-    """The training solutions, in brief.
+class Examples:
+    """Some queries and their solutions, of shape ``(fields, loads, dofs)``."""
 
-    Attributes:
-        modes: Their leading POD modes, less the lift, with each solution scaled to norm 1.
-        fields: The first few training fields.
-        solutions: Their solution rows.
-    """
-
-    modes: np.ndarray
-    fields: np.ndarray
+    block: Block
     solutions: np.ndarray
 
 
-def solve_training(reference: NominalSolution, training: Any, size: int, bar: Any) -> Snapshots:
-    """Solve for every training field, a block at a time. This overwrites the solver's matrix."""
-    model, system = reference.model, reference.model.system
-    lift = reference.whole_lift
-    modes = np.zeros((len(lift), 0))
-    refiner = Refiner(system, modes, model.improve)
-    fields, solutions = np.zeros((0, model.reader.owned)), np.zeros((0, len(lift)))
-    # The tolerance is relative to a norm that holds the offset, and the basis does not.
-    spread = system.norm(reference.lift + reference.response)
-    share = spread / max(system.norm(lift + reference.response), spread, 1e-300)
-    for first, block in model.reader.blocks(training, "training field"):
-        bar.set_postfix_str(f"training field {first}")
-        rows = np.tile(lift, (len(block), 1))
-        refiner.refine(block, None, rows, 1e-4 * max(share, 1e-6), first, strict=False)
-        wanted = _EXAMPLES - len(fields)
-        fields = np.vstack([fields, block[:wanted, : model.reader.owned]])
-        solutions = np.vstack([solutions, rows[:wanted]])
-        norms = np.array([system.norm(row - system.offset) or 1.0 for row in rows])
-        snapshots = np.hstack([modes, (rows - lift).T / norms])
-        modes = pod(snapshots, system.mass, system.ranks, 2 * size)
-    return Snapshots(modes, fields, solutions)
+def solve_examples(
+    reference: NominalSolution, full: FullModel, block: Block, rtol: float
+) -> Examples:
+    """Solve some training fields, to ``rtol`` of the part of them that the basis must give."""
+    system, lift = full.system, reference.whole_lift
+    # A solver's tolerance is relative to a norm that holds the offset, and the basis does not.
+    spread = system.norm(reference.lift + reference.responses[:, 0])
+    share = spread / max(system.norm(lift + reference.responses[:, 0]), spread, 1e-300)
+    rows = np.tile(lift, (len(block), full.load_count, 1))
+    outcome = full.solve(block, rows, max(rtol * (share or 1.0), 1e-10))
+    require_accuracy(outcome, block.numbers, _USELESS, "training field")
+    return Examples(block, rows)
 
 
-def fit_softening(
-    reference: NominalSolution, solver: ReducedSolver, lessons: Snapshots
-) -> ReducedSolver:
-    """Return the solver whose region means give the least error on the training examples."""
-    system, default = reference.model.system, solver.means.softening
-    if not any(default):
-        return solver
-    rows = np.empty_like(lessons.solutions)
-    norms = system.ranks.sum((lessons.solutions - system.offset) ** 2 @ system.mass)
+def snapshot_modes(
+    reference: NominalSolution,
+    full: FullModel,
+    blocks: Iterable[Block],
+    modes: np.ndarray,
+    count: int,
+    rtol: float,
+    adjoints: bool = False,
+) -> np.ndarray:
+    """Return ``count`` POD modes of the earlier ``modes`` and the solutions for some queries.
 
-    def error(candidate: ReducedSolver) -> float:
-        candidate.expand(candidate.answer(lessons.fields), rows)
-        squares = system.ranks.sum((rows - lessons.solutions) ** 2 @ system.mass)
-        return float(np.sqrt(squares / np.where(norms > 0, norms, 1.0)).mean())
+    Each solution is taken less its lift, and scaled by its norm. With ``adjoints``, those of the
+    outputs join them, which squares the outputs' error.
+    """
+    system = full.system
+    for block in _parts(blocks, max(1, _SNAPSHOTS_AT_ONCE // full.load_count)):
+        rows = solve_examples(reference, full, block, rtol).solutions
+        norms = np.sqrt(system.ranks.sum(np.square(rows - system.offset) @ system.mass))
+        changes = block.constants(reference.places) - reference.row[list(reference.places)]
+        rows -= (reference.whole_lift + changes @ reference.prescribed.T)[:, None]
+        rows *= system.free / np.where(norms > 0, norms, 1.0)[:, :, None]
+        parts = [modes, rows.reshape(norms.size, len(system.free)).T]
+        if adjoints and full.outputs is not None:
+            parts.append(_adjoints(full, block, rtol))
+        modes = pod(np.hstack(parts), system.mass, system.ranks, count)
+    return modes
 
-    choices = [default, *(tuple(value * bool(each) for each in default) for value in _SOFTENINGS)]
-    return min(
-        (replace(solver, means=replace(solver.means, softening=s)) for s in choices), key=error
-    )
+
+def _adjoints(full: FullModel, block: Block, rtol: float) -> np.ndarray:
+    """Return the adjoint solutions of a few outputs for each field, as columns of norm 1."""
+    system, outputs = full.system, full.outputs
+    assert outputs is not None
+    count = min(len(outputs), _MOST_ADJOINTS)
+    chosen = np.eye(len(outputs))[(count * block.numbers[:, None] + np.arange(count)) % len(outputs)]
+    with system.ranks.together():
+        loads = np.array([outputs.combined(*pair) for pair in zip(chosen, block.data)])
+    rows = np.zeros_like(loads)
+    outcome = full.respond(block, loads, rows, rtol)
+    require_accuracy(outcome, block.numbers, _USELESS, "the adjoint of training field")
+    columns = rows.reshape(len(rows) * count, len(system.free)).T
+    norms = np.sqrt(system.ranks.sum(system.mass @ np.square(columns)))
+    return np.asarray(columns / np.where(norms > 0, norms, 1.0))
+
+
+def _parts(blocks: Iterable[Block], size: int) -> Iterator[Block]:
+    for block in blocks:
+        yield from (block.take(slice(first, first + size)) for first in range(0, len(block), size))

@@ -94,7 +94,7 @@ def region_means(
 ) -> RegionMeans:
     """Return the statistics that a query takes of each term's weights."""
     model, system = reference.model, reference.model.system
-    admissible, strata, softening = system.admissible, [], []
+    admissible, quadratures, softening = system.admissible, [], []
     for term, support in enumerate(admissible.support):
         share, soft = shares, 0.0
         if term >= admissible.operator_terms:  # A load counts where it is, whatever the leverage.
@@ -103,9 +103,9 @@ def region_means(
             share = share * reference.scales[term]
         elif model.positive[term] and model.operator.terms[term].ignores_constants:
             soft = 0.0 if admissible.signed else _softening(model)
-        strata.append(_strata(reference, term, support, region, count, share))
+        quadratures.append(_quadrature(reference, term, support, region, count, share))
         softening.append(soft)
-    return RegionMeans(tuple(strata), tuple(softening), model.positive)
+    return RegionMeans(tuple(quadratures), tuple(softening), model.positive)
 
 
 def _softening(model: Discretisation) -> float:
@@ -125,7 +125,7 @@ def _softening(model: Discretisation) -> float:
     return float(2.8 * min(dofs / gradients, 1 / system.dimension, 0.5))
 
 
-def _strata(
+def _quadrature(
     reference: NominalSolution,
     term: int,
     support: np.ndarray,

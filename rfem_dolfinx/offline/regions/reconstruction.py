@@ -27,19 +27,19 @@ class Slopes:
 
 
 def fit_slopes(
-    strata: RegionQuadrature, points: np.ndarray, material: np.ndarray, ranks: Ranks
+    quadrature: RegionQuadrature, points: np.ndarray, material: np.ndarray, ranks: Ranks
 ) -> Slopes:
     """Fit the slopes of one term, given the midpoint and the material of each of its cells."""
     from scipy.spatial import KDTree  # Slow to import, and a loaded problem never needs it.
 
-    regions, dimension = len(strata.total), points.shape[1]
+    regions, dimension = len(quadrature.total), points.shape[1]
 
-    centres = np.column_stack([strata.average(axis, ranks) for axis in points.T])
-    offsets = (points - centres[strata.region]).T
-    spread = np.array([[strata.average(a * b, ranks) for a in offsets] for b in offsets]).transpose(
+    centres = np.column_stack([quadrature.average(axis, ranks) for axis in points.T])
+    offsets = (points - centres[quadrature.region]).T
+    spread = np.array([[quadrature.average(a * b, ranks) for a in offsets] for b in offsets]).transpose(
         2, 0, 1
     )
-    kind = np.where(strata.total > 0, np.rint(strata.average(material, ranks)), -1)
+    kind = np.where(quadrature.total > 0, np.rint(quadrature.average(material, ranks)), -1)
     stencil = np.arange(regions)[:, None].repeat(1 + 4 * dimension, axis=1)
     for each in np.unique(kind[kind >= 0]):
         mine = np.flatnonzero(kind == each)

@@ -40,19 +40,19 @@ def region_tables(
     """Build the tables, one region at a time. Anything that belongs in ``fixed`` is added to it."""
     ranks, regions = reference.model.system.ranks, means.regions
     count, size = len(reference.model.system.terms.matrices), columns.shape[1] - 1
-    ledger, neighbours = _Ledger(1 + sloped, count, len(means.strata) - count, regions, size), []
-    for term, strata in enumerate(means.strata):
-        stencil = _enter_term(ledger, reference, term, strata, columns, sloped)
+    sums, neighbours = _PartialTables(1 + sloped, count, len(means.quadratures) - count, regions, size), []
+    for term, quadrature in enumerate(means.quadratures):
+        stencil = _add_term(sums, reference, term, quadrature, columns, sloped)
         if means.positive[term]:
             neighbours.append(term * regions + stencil)
-    fixed += ranks.sum(ledger.fixed)
-    present = np.array([strata.total > 0 for strata in means.strata[:count]], dtype=float)
+    fixed += ranks.sum(sums.fixed)
+    present = np.array([quadrature.total > 0 for quadrature in means.quadratures[:count]], dtype=float)
     shape = 1 + sloped, count * regions, len(fixed)
     return RegionTables(
-        tuple(map(Panels, ranks.sum_to_owners(ledger.rows, shape))),
+        tuple(map(Panels, ranks.sum_to_owners(sums.rows, shape))),
         ranks.share(count * regions),
-        ranks.sum(ledger.load_tables),
-        ranks.sum(ledger.totals),
+        ranks.sum(sums.load_tables),
+        ranks.sum(sums.totals),
         present / present.sum(axis=1, keepdims=True),
         np.array(neighbours or np.zeros((0, regions, 1)), dtype=np.uint32),
         _STEEPEST,
@@ -60,7 +60,7 @@ def region_tables(
     )
 
 
-class _Ledger:
+class _PartialTables:
     """This rank's sums so far. The terms of the operator come first, then those of the load."""
 
     def __init__(self, kinds: int, terms: int, loads: int, regions: int, size: int) -> None:
@@ -70,7 +70,7 @@ class _Ledger:
         self.totals, self.fixed = np.zeros((terms, width)), np.zeros(width)
 
     def add_level(self, term: int, region: int, part: np.ndarray) -> None:
-        """Enter what a region's own mean multiplies. A term of -1 stands for no field at all."""
+        """Add what a region's own mean multiplies. A term of -1 stands for no field at all."""
         if term < 0:
             self.fixed += part
             return
@@ -87,37 +87,37 @@ class _Ledger:
             self.load_tables[kind, row] += part[len(part) - self.load_tables.shape[2] :]
 
 
-def _enter_term(
-    ledger: _Ledger,
+def _add_term(
+    sums: _PartialTables,
     reference: NominalSolution,
     term: int,
-    strata: RegionQuadrature,
+    quadrature: RegionQuadrature,
     columns: np.ndarray,
     sloped: bool,
 ) -> np.ndarray:
-    """Enter one term in the ledger, and return each region's nearest neighbours."""
+    """Add one term to the sums, and return each region's nearest neighbours."""
     model, ranks, material = reference.model, reference.model.system.ranks, reference.materials
-    cells = np.arange(len(material)) if strata.cells is None else strata.cells
+    cells = np.arange(len(material)) if quadrature.cells is None else quadrature.cells
     points, scales = model.cells.midpoints[cells], reference.scales[term, cells]
-    slopes = fit_slopes(strata, points, material[cells], ranks)
-    owners, factors, offsets = [term], [scales], points - slopes.centres[strata.region]
+    slopes = fit_slopes(quadrature, points, material[cells], ranks)
+    owners, factors, offsets = [term], [scales], points - slopes.centres[quadrature.region]
     if term in reference.anchors:
         # The term borrows its scale, so its region means miss a part of its reference weights.
         ratio = reference.weights[term, cells] / scales
-        mean = strata.average(ratio, ranks)
-        owners.append(reference.anchors[term] if term < len(ledger.totals) else -1)
-        factors.append((ratio - mean[strata.region]) * scales)
+        mean = quadrature.average(ratio, ranks)
+        owners.append(reference.anchors[term] if term < len(sums.totals) else -1)
+        factors.append((ratio - mean[quadrature.region]) * scales)
         varies = ranks.any((np.abs(factors[-1]) > 1e-12 * np.abs(scales)).any())
-        if varies or np.ptp(mean[strata.total > 0]) > 1e-12:
+        if varies or np.ptp(mean[quadrature.total > 0]) > 1e-12:
             offsets[:] = 0.0  # Slopes would count that part's trend twice.
     factors += list(scales * offsets.T) if sloped else []
-    for region, parts in _by_region(reference, term, cells, strata.region, factors, columns):
+    for region, parts in _by_region(reference, term, cells, quadrature.region, factors, columns):
         for owner, part in zip(owners, parts):
-            ledger.add_level(owner, region, part)
+            sums.add_level(owner, region, part)
         if sloped:
             by_neighbour = slopes.fit[region].T @ parts[len(owners) :]
             for other, part in zip(slopes.stencil[region], by_neighbour):
-                ledger.add(term, other, SLOPED, part)
+                sums.add(term, other, SLOPED, part)
     return slopes.stencil[:, : 1 + 2 * points.shape[1]]
 
 
