@@ -7,6 +7,7 @@ import numpy as np
 
 from rfem_dolfinx.discrete.operator import AffineOperator
 from rfem_dolfinx.discrete.weights import Weights, push_forward
+from rfem_dolfinx.kernels.simd import kernel
 
 
 @dataclass(frozen=True)
@@ -63,6 +64,15 @@ class LinearForms:
     def __len__(self) -> int:
         return int(self.matrix.shape[0])
 
+    def of_rows(self, rows: np.ndarray, absolute: bool = False) -> np.ndarray:
+        """Return this rank's part of the fixed parts' values on rows ``(queries, k, dofs)``.
+
+        If ``absolute``, the magnitudes of the terms are added.
+        """
+        matrix, values = self.matrix, np.empty((*rows.shape[:2], len(self)))
+        _products(matrix.indptr, matrix.indices, matrix.data, rows, absolute, values)
+        return values
+
     def vectors(self, data: np.ndarray, numbers: np.ndarray) -> np.ndarray:
         """Return shape ``(queries, forms, dofs)``, with one query if none changes them."""
         fixed = np.asarray(self.matrix.toarray()[None])
@@ -80,3 +90,23 @@ class LinearForms:
             vector = form.vectors(row[None], np.zeros(1, dtype=int), result.shape[1])
             result += mixes[:, form.index, None] * vector
         return result
+
+
+@kernel
+def _products(
+    starts: np.ndarray,
+    columns: np.ndarray,
+    entries: np.ndarray,
+    rows: np.ndarray,
+    absolute: bool,
+    out: np.ndarray,
+) -> None:
+    for field in range(len(rows)):
+        for load in range(rows.shape[1]):
+            row = rows[field, load]
+            for form in range(len(starts) - 1):
+                total = 0.0
+                for at in range(np.uint64(starts[form]), np.uint64(starts[form + 1])):
+                    term = entries[at] * row[np.uint32(columns[at])]
+                    total += abs(term) if absolute else term
+                out[field, load, form] = total

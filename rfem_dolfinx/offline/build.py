@@ -54,6 +54,7 @@ class OfflineOptions:
         reference: The data of the reference: its field, then the parameters' values.
         training: The training fields, which can be read more than once, or None.
         seed: The seed, the same on every rank, or None.
+        trained: Whether there are training fields, or were when the problem was saved.
         named: Whether the user has named a basis or a sketch, and so asked for one.
     """
 
@@ -62,6 +63,7 @@ class OfflineOptions:
     reference: np.ndarray
     training: Any
     seed: int | None
+    trained: bool
     named: bool
 
     @property

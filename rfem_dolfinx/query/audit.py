@@ -1,130 +1,161 @@
-"""Audits: which queries to check, and the warning when one is found wanting."""
+"""Audits: which sketched answers to doubt, and the repair of those that are found wanting."""
 
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from dataclasses import dataclass
 
 import numpy as np
 
-from rfem_dolfinx.errors import AccuracyWarning, warn_caller
-from rfem_dolfinx.kernels.simd import kernel
+from rfem_dolfinx.discrete.block import Block
+from rfem_dolfinx.query.calibration import Calibration
+from rfem_dolfinx.query.indicator import Indicated
+from rfem_dolfinx.query.routes import Routes
+from rfem_dolfinx.query.stream import Stream
 from rfem_dolfinx.reduced.solver import ReducedSolution
+from rfem_dolfinx.solvers.protocol import Outcome
 
-_LIMIT = 0.2
-# How far each trait of a field may exceed that of an audited one: a share of it, plus a constant.
-# The traits are those of `RegionMeans.summarise`, and last the weight of the basis's tail.
-_SHARE = np.array([0.0, 0.0, 0.4, 0.15, 0.15, 0.15, 0.0, 0.8])
-_SLACK = np.array([1.2, 1.2, 0.05, 0.4, 0.4, 0.05, 1.0, 0.01])
+# An audit is accurate to this share of max_error. So it passes a sketch only within the rest.
+AUDIT_SHARE = 0.25
+# A full solve takes this many fields for the price of three.
+_LANES = 16
+# Before any audit, the relative deviation of an error's ratio to its indicator. A norm varies
+# little. An output's error has a sign, and may be small by chance.
+_NORM_SPREAD, _OUTPUT_SPREAD = 0.3, 0.7
+# Before any audit, that ratio itself.
+_USUAL_RATIO = 1.0
+
+
+@dataclass(frozen=True)
+class Review:
+    """What has become of a block's sketched answers.
+
+    Attributes:
+        repaired: The rows that full solves have replaced.
+        outcome: How those solves fared.
+    """
+
+    repaired: np.ndarray
+    outcome: Outcome
 
 
 class Auditor:
-    """Audits the 1st, 2nd, 4th, 8th... query, and any field unlike those audited so far.
+    """Holds sketched answers to ``max_error``. All ranks see the same numbers, so they agree."""
 
-    An audited field vouches for those that are no wilder than itself in any trait, with a margin
-    that shrinks as its own error nears the limit. All ranks see the same traits, so they agree.
-    """
-
-    def __init__(self) -> None:
-        """Start with no queries seen."""
-        self._queries = 0
-        self._bounds = np.empty((0, 0, 0))
-        self._warned = self._paused = False
-
-    @contextmanager
-    def paused(self) -> Iterator[None]:
-        """Skip the audits, for a caller that corrects the sketch's error itself."""
-        before, self._paused = self._paused, True
-        try:
-            yield
-        finally:
-            self._paused = before
+    def __init__(self, routes: Routes, stream: Stream, max_error: float) -> None:
+        self._routes, self._stream, self._max_error = routes, stream, max_error
+        self._solutions, self._outputs = Calibration(_NORM_SPREAD), Calibration(_OUTPUT_SPREAD)
 
     def review(
-        self, answers: ReducedSolution, first: int, error_of: Callable[[int], float]
-    ) -> None:
-        """Audit what needs it in a block. ``error_of(row)`` estimates a row's error."""
-        if self._warned or self._paused:
-            return
-        traits = _traits(answers.traits, answers.coordinates)
-        before, self._queries = self._queries, self._queries + len(traits)
-        unlike = _uncovered(traits, self._bounds)
-        if before.bit_length() == self._queries.bit_length() and not unlike.any():
-            return
-        numbers = np.arange(before + 1, self._queries + 1)
-        due = numbers & (numbers - 1) == 0
-        while due.any() or unlike.any():
-            row = int(due.argmax() if due.any() else _wildest(traits, np.flatnonzero(unlike)))
-            error = error_of(row)
-            if not error <= _LIMIT:
-                # A warning that is raised as an error ends no audits, and must come again.
-                self._bounds = self._bounds[~_covering(self._bounds, traits[row])]
-                name = f"field {first + row}"
-                if first == 0 and len(traits) == 1 and before:  # One call among many.
-                    name = f"this field (number {before} of the problem's queries, from 0)"
-                warn_caller(_message(name, error), AccuracyWarning)
-                self._warned = True
-                return
-            due[row] = unlike[row] = False
-            if np.isfinite(traits[row]).all():
-                margin = np.clip(np.log(0.3 / max(error, 1e-9)) / np.log(5.0), 0.25, 1.0)
-                bound = _reach(traits[row : row + 1], margin)
-                unlike &= _uncovered(traits, bound)
-                others = self._bounds[_uncovered(self._bounds, bound)]
-                self._bounds = np.concatenate([others, bound]) if len(others) else bound
+        self, block: Block, found: ReducedSolution, answers: np.ndarray, outputs: bool
+    ) -> Review | None:
+        """Audit what needs it, and overwrite the bad ones among solutions or ``outputs``."""
+        routes, stream = self._routes, self._stream
+        if routes.plan.is_papers and stream.warned:  # There is nothing more to say or do.
+            return None
+        signs, due = routes.indicator(found), stream.due(len(block))
+        risks = self._risks(signs, answers if outputs else None)
+        if not due.any() and risks.max() <= 1:
+            stream.record(len(block), [])
+            return None
+        waiting = np.ones(len(block), dtype=bool)
+        if routes.bound is not None:
+            waiting = due | ~certified(routes, block, found, signs, answers, outputs, self._max_error)
+        repaired, errors, outcomes = list[int](), list[float](), list[tuple[float, bool, str]]()
+        while len(rows := self._next_group(risks, due, waiting)):
+            part = block.take(rows)
+            solved = routes.solve(
+                part, found.take(rows), AUDIT_SHARE * self._max_error, outputs=outputs, of_variation=True
+            )
+            stream.counts["audited"] += len(rows)
+            waiting[rows] = due[rows] = False
+            with np.errstate(all="ignore"):
+                if solved.values is not None and solved.sizes is not None:
+                    better, gaps = solved.values, np.abs(solved.values - answers[rows])
+                    seen = (gaps / solved.sizes).max(axis=(1, 2))
+                    ratios = gaps / self._scales(signs)[rows, :, None]
+                    self._outputs.learn(signs.features[rows], ratios.reshape(len(rows), -1))
+                else:
+                    better, sizes = solved.rows, routes.sizes(solved.rows)
+                    gaps = routes.full.norms(better - answers[rows])
+                    seen = np.where(sizes == 0, 0.0, gaps / sizes).max(axis=1)
+                    self._solutions.learn(signs.features[rows], (seen / signs.errors[rows])[:, None])
+            doubt = np.maximum(solved.outcome.errors, AUDIT_SHARE * self._max_error)
+            if routes.plan.is_papers:
+                if self._warns(part, np.where(doubt < 1, seen, np.inf)):
+                    return None
+            else:
+                for at in np.flatnonzero(~(seen + doubt <= self._max_error)).tolist():
+                    answers[rows[at]], outcome = better[at], solved.outcome
+                    repaired.append(rows[at])
+                    errors.append(float(np.nan_to_num(seen[at], nan=np.inf)))
+                    why = outcome.reasons.get(at, "")
+                    outcomes.append((outcome.errors[at], outcome.direct[at], why))
+            if waiting.any():
+                risks = self._risks(signs, answers if outputs else None)
+        stream.record(len(block), errors)
+        if not repaired:
+            return None
+        order = np.argsort(repaired)
+        reached, direct, reasons = zip(*(outcomes[at] for at in order))
+        failures = {at: why for at, why in enumerate(reasons) if why}
+        return Review(np.array(repaired)[order], Outcome(np.array(reached), np.array(direct), failures))
+
+    def _risks(self, signs: Indicated, values: np.ndarray | None) -> np.ndarray:
+        """Return each query's likely worst error, as a share of ``max_error``."""
+        if values is None:
+            usual = np.full((len(signs.errors), 1), _USUAL_RATIO)
+            bounds = self._solutions.bounds(signs.features, usual)
+            return np.asarray(bounds[:, 0] * (signs.errors / self._max_error))
+        # The ratios are of absolute errors, since an output may pass through zero.
+        sizes = (np.abs(values) / np.maximum(signs.sizes, 1e-300)[:, :, None]).reshape(len(values), -1)
+        bounds = self._outputs.bounds(signs.features, _USUAL_RATIO * sizes)
+        with np.errstate(over="ignore"):
+            worst = (bounds / np.maximum(sizes, 1e-300)).max(axis=1)
+            return np.asarray(worst * (signs.errors / self._max_error))
+
+    def _scales(self, signs: Indicated) -> np.ndarray:
+        return np.asarray(signs.errors[:, None] * np.maximum(signs.sizes, 1e-300))
+
+    def _next_group(self, risks: np.ndarray, due: np.ndarray, waiting: np.ndarray) -> np.ndarray:
+        """Return the rows to audit next, from all over the doubtful ones, which teach the most."""
+        doubtful = np.flatnonzero(waiting & (due | ~(risks <= 1)))
+        if len(doubtful) > _LANES:
+            first, rest = doubtful[due[doubtful]], doubtful[~due[doubtful]]
+            rest = rest[np.argsort(-risks[rest], kind="stable")]
+            spread = np.linspace(0, len(rest) - 1, max(0, _LANES - len(first))).astype(int)
+            return np.sort(np.concatenate([first, rest[spread]])[:_LANES])
+        if len(doubtful) > 2:  # The lanes that are left cost nothing, and teach.
+            urgency = np.where(waiting, np.minimum(np.nan_to_num(risks, nan=2.0), 2.0), -1.0)
+            urgency[doubtful] = 3.0
+            rows = np.argsort(-urgency, kind="stable")[:_LANES]
+            return np.sort(rows[waiting[rows]])
+        return doubtful
+
+    def _warns(self, block: Block, errors: np.ndarray) -> bool:
+        """Warn of an answer by one of the paper's methods, which is returned as it is."""
+        for row in np.flatnonzero(~(errors <= self._max_error))[:1]:
+            self._stream.warn(
+                f"the sketched answer for field {block.numbers[row]} has an estimated error of "
+                f"{min(errors[row], 99):.0%}, above max_error={self._max_error:g}. LaplacianBasis and "
+                "RowSampling are the paper's methods, and their answers are not repaired: pass rtol, "
+                "or use the default basis and sketch. Other fields may be as wrong: unless this "
+                "warning is raised as an error, this problem will not warn again."
+            )
+            return True
+        return False
 
 
-def _reach(traits: np.ndarray, margin: float) -> np.ndarray:
-    """Return the bounds within which these fields, once audited, vouch for others."""
-    return np.asarray(traits + margin * (_SHARE * np.abs(traits) + _SLACK))
-
-
-def _covering(bounds: np.ndarray, traits: np.ndarray) -> np.ndarray:
-    """Tell which bounds vouch for one field."""
-    return np.array([(traits <= bound).all() for bound in bounds], dtype=bool)
-
-
-def _wildest(traits: np.ndarray, rows: np.ndarray) -> int:
-    """Return the one of these rows that would vouch for most of the others."""
-    mine = traits[rows]
-    bounds = _reach(np.nan_to_num(mine, posinf=1e30, neginf=-1e30), 0.75)
-    # A few dozen candidates are enough: those with the greatest traits.
-    best = np.argsort(-(bounds / _SLACK).sum(axis=(1, 2)), kind="stable")[:32]
-    return int(rows[min(best, key=lambda k: _uncovered(mine, bounds[k : k + 1]).sum())])
-
-
-@kernel
-def _traits(by_term: np.ndarray, coordinates: np.ndarray) -> np.ndarray:
-    """Return the traits by field, term and kind."""
-    terms, count, kinds = by_term.shape
-    traits = np.empty((count, terms, kinds + 1))
-    for row in range(count):
-        sizes = np.abs(coordinates[row])
-        for term in range(terms):
-            for kind in range(kinds):
-                traits[row, term, kind] = by_term[term, row, kind]
-            traits[row, term, kinds] = sizes[len(sizes) // 2 :].sum() / (sizes.sum() + 1e-300)
-    return traits
-
-
-@kernel
-def _uncovered(traits: np.ndarray, bounds: np.ndarray) -> np.ndarray:
-    """Tell which fields exceed every one of the bounds, in some trait."""
-    result = np.ones(len(traits), dtype=np.bool_)
-    for row in range(len(traits)):
-        for bound in bounds:
-            within = True
-            for term in range(len(bound)):
-                for kind in range(bound.shape[1]):
-                    within &= traits[row, term, kind] <= bound[term, kind]
-            if within:
-                result[row] = False
-                break
-    return result
-
-
-def _message(name: str, error: float) -> str:
-    return (
-        f"the sketched solution of {name} has an estimated error of {error:.0%} of the "
-        "solution's variation. Pass rtol to solve to a tolerance, or build the problem with "
-        "training fields or a reference field like this one. Other fields may be as wrong: "
-        "unless this warning is raised as an error, this problem will not warn again."
-    )
+def certified(
+    routes: Routes,
+    block: Block,
+    found: ReducedSolution,
+    signs: Indicated,
+    answers: np.ndarray,
+    outputs: bool,
+    limit: float,
+) -> np.ndarray:
+    """Tell which answers of an exact sum its residual proves to be within a limit."""
+    assert routes.bound is not None
+    if outputs:
+        errors = routes.bound.of_outputs(block, routes.reduced, found)
+        return np.asarray((errors * (1 + limit) <= limit * np.abs(answers)).all(axis=(1, 2)))
+    errors = routes.bound.of_solutions(block, found)
+    return np.asarray((errors * (1 + limit) <= limit * signs.sizes).all(axis=1))

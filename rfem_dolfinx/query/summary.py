@@ -1,34 +1,36 @@
-"""The text of a problem's ``repr``, made once so that printing it is not collective."""
+"""The text of a problem's ``repr``. Its sizes are noted early, so that printing is not collective."""
 
 from dataclasses import fields, is_dataclass
 from typing import Any
 
 import numpy as np
 
-from rfem_dolfinx.forms.discretise import Discretisation
 from rfem_dolfinx.kernels.packed_matrix import Panels
-from rfem_dolfinx.offline.build import OfflineOptions
-from rfem_dolfinx.options import RegionSketch, RowSampling
-from rfem_dolfinx.reduced.sketches.galerkin import RowSampler
-from rfem_dolfinx.reduced.solver import ReducedSolver
+from rfem_dolfinx.query.driver import QueryDriver
 from rfem_dolfinx.reduced.subspace import Subspace
 
 
-def summarise(full: Discretisation, plan: OfflineOptions, reduced: ReducedSolver) -> str:
-    """Return the sizes, the basis, the sketch and the memory, over all ranks."""
-    system = full.system
-    mine = [len(full.cells.index), system.owned, _bytes((system, reduced), set())]
-    cells, dofs, memory = system.ranks.sum(np.array(mine))
-    sketch = "ExactProjection()"
-    if isinstance(plan.sketch, RegionSketch):
-        sketch = f"RegionSketch({reduced.means.regions})"
-    elif isinstance(plan.sketch, RowSampling) and isinstance(reduced.sketch, RowSampler):
-        sketch = f"RowSampling({reduced.sketch.samples}, scores={plan.sketch.scores!r})"
-    return (
-        f"SketchedProblem(cells={cells}, dofs={dofs}, "
-        f"basis={type(plan.basis).__name__}({reduced.subspace.size}), sketch={sketch}, "
-        f"ranks={system.ranks.size}, memory={memory / 1e6:.1f} MB)"
-    )
+class Summary:
+    """The sizes, the accuracy, the basis and the sketch if they are built, and the counts."""
+
+    def __init__(self, driver: QueryDriver) -> None:
+        """Add up the sizes over the ranks. Collective."""
+        system, built = driver.routes.model.system, driver.routes.built
+        mine = [len(system.volumes), system.owned, _bytes((system, built), set())]
+        self._driver, self._sizes = driver, system.ranks.sum(np.array(mine))
+
+    def __str__(self) -> str:
+        driver, routes, (cells, dofs, memory) = self._driver, self._driver.routes, self._sizes
+        parts = [f"cells={cells}", f"dofs={dofs}"]
+        if routes.full.loads is not None:
+            parts.append(f"loads={routes.full.load_count}")
+        if routes.built is not None:
+            parts.append(f"basis={type(routes.plan.basis).__name__}({routes.built.subspace.size})")
+            parts.append(f"sketch={routes.built.sketch.describe()}")
+        parts.append(f"rtol={driver.rtol:g}" if driver.rtol else f"max_error={driver.max_error}")
+        parts += [f"ranks={routes.model.system.ranks.size}", f"memory={memory / 1e6:.1f} MB"]
+        parts += [f"{route}={count}" for route, count in driver.stream.counts.items()]
+        return f"SketchedProblem({', '.join(parts)})"
 
 
 def _bytes(thing: Any, seen: set[int]) -> int:

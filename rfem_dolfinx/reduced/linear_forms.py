@@ -1,12 +1,15 @@
 """Loads and outputs, projected exactly on a few columns."""
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 
 from rfem_dolfinx.discrete.block import Block
+from rfem_dolfinx.discrete.expressions import is_uniform
 from rfem_dolfinx.discrete.linear_forms import LinearForms, WeightedForm
+from rfem_dolfinx.discrete.weights import uniform_values
 from rfem_dolfinx.parallel.comm import Ranks
 
 
@@ -39,9 +42,25 @@ class ProjectedForms:
             return self.table[None]
         values = np.zeros((len(block), *self.table.shape))
         with self.ranks.together():
-            for form, rows in self.weighted:
-                values[:, form.index] += form.vectors(block.data, block.numbers, len(rows)) @ rows
+            for (form, rows), by_term in zip(self.weighted, self._uniform):
+                if by_term is None:
+                    part = form.vectors(block.data, block.numbers, len(rows)) @ rows
+                else:
+                    constants = block.constants(form.weights.leaves.constants)
+                    part = uniform_values(form.weights.formulas, constants) @ by_term
+                    form.require_finite(part, block.numbers)
+                values[:, form.index] += part
         return np.asarray(self.table + self.ranks.sum(values))
+
+    @cached_property
+    def _uniform(self) -> list[np.ndarray | None]:
+        """For a form that only Constants weigh, its terms' values, which spare a pass over it."""
+        return [
+            np.array([_assembled(form, term, len(rows)) for term in form.terms.loads]) @ rows
+            if all(map(is_uniform, form.weights.formulas))
+            else None
+            for form, rows in self.weighted
+        ]
 
     def pull_back(self, block: Block, mixes: np.ndarray) -> Any:
         """Differentiate the sum over the forms i of their values on ``columns @ mixes[i]``.
@@ -51,6 +70,10 @@ class ProjectedForms:
         """
         parts = [form.pull_back(block.data[0], rows @ mixes[form.index]) for form, rows in self.weighted]
         return block.pull_back(np.sum(parts, axis=0)) if parts else 0.0
+
+
+def _assembled(form: WeightedForm, vectors: np.ndarray, size: int) -> np.ndarray:
+    return np.bincount(form.terms.dofs.ravel(), vectors.ravel(), size).astype(np.float64)
 
 
 def on_own_dofs(

@@ -18,6 +18,8 @@ _PER_EIGENVECTOR = 5
 _OVERSAMPLING = 3
 # The weight of the sensitivities beside training solutions: they only fill in where those are few.
 _BESIDE_TRAINING = 0.1
+# A POD mode below this share of the largest is the snapshots' own error.
+_NOISE = 1e-7
 # The most loads whose sensitivities are taken. Each costs a pass over the cells.
 _MOST_STATES = 32
 
@@ -83,8 +85,10 @@ def snapshot_basis(reference: NominalSolution, modes: np.ndarray, size: int) -> 
     """Return a basis of the reference solution and of POD modes alone, ``size`` at most."""
     system = reference.model.system
     basis = cholesky_qr(_responses(reference, size // 2), reference.apply, system.ranks, size)
+    whole = system.ranks.sum(system.mass @ np.square(modes)).max(initial=0.0)
     remove_span(modes, basis, reference.apply, system.ranks)
     modes = pod(modes, system.mass, system.ranks, size - basis.shape[1])
+    modes = modes[:, system.ranks.sum(system.mass @ np.square(modes)) > _NOISE**2 * whole]
     return cholesky_qr(np.hstack([basis, modes]), reference.apply, system.ranks, size)
 
 

@@ -1,0 +1,101 @@
+"""The error indicator: what a reduced solution tells of its own error, at no cost in the mesh."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from rfem_dolfinx.discrete.system import FullSystem
+from rfem_dolfinx.kernels.simd import kernel
+from rfem_dolfinx.reduced.sketches.region_means import FEATURES
+from rfem_dolfinx.reduced.solver import ReducedSolution
+from rfem_dolfinx.reduced.subspace import Subspace
+
+# The differences that make two fields unlike, in the features of `RegionMeans.summarise`,
+_UNLIKE = np.array([1.5, 1.5, 0.5, 1.0, 1.0, 0.3, 1.5])
+# and in the indicator's logarithm.
+_UNLIKE_INDICATOR = 1.0
+# The least indicator: the rounding of a basis that is kept in 16 bits, with a margin.
+_FLOOR = 1e-3
+_ROWS_AT_ONCE = 16384
+
+
+@dataclass(frozen=True)
+class Indicated:
+    """The indicators of a block.
+
+    Attributes:
+        errors: Each field's indicator of its relative error, at its worst load.
+        norms: Shape ``(fields, loads)``: the solutions' norms.
+        sizes: The same, or their norms less the offset if those are smaller.
+        features: A row for each field. Fields are alike if their rows are within 1 of each other.
+    """
+
+    errors: np.ndarray
+    norms: np.ndarray
+    sizes: np.ndarray
+    features: np.ndarray
+
+
+class Indicator:
+    """A hierarchical estimate.
+
+    The basis is in order of importance. What its second half adds to a solution is about the
+    error of a basis of half the size, and the audits find the ratio of that to the error itself.
+    """
+
+    def __init__(self, system: FullSystem, subspace: Subspace) -> None:
+        """Form the mass matrix of the basis, the lift less the offset, and the offset."""
+        gram = np.zeros((subspace.width + 2,) * 2)
+        for first in range(0, len(system.free), _ROWS_AT_ONCE):
+            part = slice(first, first + _ROWS_AT_ONCE)
+            offset = system.offset[part]
+            rows = np.column_stack([subspace.basis[part], subspace.lift[part] - offset, offset])
+            gram += rows.T @ (system.mass[part, None] * rows)
+        self._gram = system.ranks.sum(gram)
+        self._tail = (subspace.size + 1) // 2, subspace.size
+
+    def __call__(self, found: ReducedSolution) -> Indicated:
+        """Return the indicators of some reduced solutions."""
+        features = np.ascontiguousarray(found.sketched.features)
+        return Indicated(*_indicate(found.coordinates, self._gram, *self._tail, features, _UNLIKE))
+
+
+@kernel
+def _indicate(
+    coordinates: np.ndarray,
+    gram: np.ndarray,
+    start: int,
+    stop: int,
+    by_term: np.ndarray,
+    unlike: np.ndarray,
+) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
+    count, loads, width = coordinates.shape
+    errors, features = np.zeros(count), np.full((count, FEATURES + 1), -np.inf)
+    norms, sizes = np.empty((count, loads)), np.empty((count, loads))
+    for row in range(count):
+        for load in range(loads):
+            r = coordinates[row, load]
+            shifted, tail, cross = gram[width, width], 0.0, gram[width + 1, width]
+            for i in range(width):
+                shifted += r[i] * (_dot(gram[i, :i], r) * 2 + gram[i, i] * r[i] + 2 * gram[i, width])
+                cross += r[i] * gram[i, width + 1]
+                if start <= i < stop:
+                    tail += r[i] * (_dot(gram[i, start:i], r[start:]) * 2 + gram[i, i] * r[i])
+            norms[row, load] = np.sqrt(max(shifted + 2 * cross + gram[-1, -1], 0.0))
+            sizes[row, load] = min(norms[row, load], np.sqrt(max(shifted, 0.0)))
+            if tail > 0.0:
+                errors[row] = max(errors[row], np.sqrt(tail) / max(sizes[row, load], 1e-300))
+        errors[row] += _FLOOR
+        for term in range(by_term.shape[1]):
+            for k in range(FEATURES):
+                features[row, k] = max(features[row, k], by_term[row, term, k] / unlike[k])
+        features[row, FEATURES] = np.log(errors[row]) / _UNLIKE_INDICATOR
+    return errors, norms, sizes, features
+
+
+@kernel
+def _dot(x: np.ndarray, y: np.ndarray) -> float:
+    total = 0.0
+    for k in range(len(x)):
+        total += x[k] * y[k]
+    return total

@@ -1,0 +1,91 @@
+"""What a Monte Carlo estimator needs of a problem: a cheap model, and an accurate one."""
+
+from collections.abc import Callable, Iterator
+from contextlib import AbstractContextManager
+from typing import Any
+
+import numpy as np
+
+from rfem_dolfinx.discrete.block import Block
+from rfem_dolfinx.query.driver import QueryDriver
+from rfem_dolfinx.solvers.full_model import require_accuracy
+
+Samples = tuple[np.ndarray | None, np.ndarray | None]
+
+
+class Sampler:
+    """Gives rows of owned dofs, and outputs, with an axis of loads if the problem has loads.
+
+    Attributes:
+        ranks: The processes that share the mesh.
+        reader: The reader of fields.
+        prior: The problem's random field, or None.
+        loads: The number of loads, or 0.
+        outputs: The number of outputs.
+        exact: Whether the cheap answers are the full model's already.
+    """
+
+    def __init__(
+        self, driver: QueryDriver, prior: Any, guard: Callable[[], AbstractContextManager[Any]]
+    ) -> None:
+        model = driver.routes.model
+        self._driver, self._guard = driver, guard
+        self.ranks, self.reader, self.prior = model.system.ranks, model.reader, prior
+        self.loads, self.outputs = len(model.loads or ()), len(model.outputs or ())
+        self.exact = not driver.sketches
+
+    def cheap(self, fields: Any = None, xi: Any = None, solutions: bool = True) -> Samples:
+        """Return the plain sketch's answers, unaudited, unless the problem is solved in full."""
+        driver, routes = self._driver, self._driver.routes
+        if self.exact:
+            rows, values = self._in_full(driver.rtol or driver.default_aim, driver.rtol, fields, xi)
+            return rows if solutions else None, values
+        all_rows, all_values = [], []
+        with self._guard():
+            for block in self._blocks(fields, xi):
+                found = routes.reduced.solve(block)
+                shape = found.coordinates.shape[:2]
+                if solutions:
+                    all_rows.append(np.empty((*shape, len(routes.full.system.free))))
+                    driver.plain(block, found, all_rows[-1], False)
+                if self.outputs:
+                    all_values.append(np.empty((*shape, self.outputs)))
+                    driver.plain(block, found, all_values[-1], True)
+                driver.stream.counts["sketched"] += len(block)
+        return self._joined(all_rows, all_values)
+
+    def accurate(self, rtol: float, fields: Any = None, xi: Any = None) -> Samples:
+        """Return the answers of solutions that are within ``rtol``."""
+        return self._in_full(rtol, rtol, fields, xi)
+
+    def _in_full(self, aim: float, limit: float | None, fields: Any, xi: Any) -> Samples:
+        driver, routes, all_rows, all_values = self._driver, self._driver.routes, [], []
+        name = "max_error" if limit is None else "rtol"
+        with self._guard():
+            for whole in self._blocks(fields, xi):
+                found = routes.guess(whole, aim)
+                for first in range(0, len(whole), routes.full.chunk):
+                    part = slice(first, first + routes.full.chunk)
+                    block = whole.take(part)
+                    solved = routes.solve(block, found and found.take(part), aim)
+                    most = limit or driver.max_error or aim
+                    require_accuracy(solved.outcome, block.numbers, most, name=name)
+                    driver.stream.count_full(solved.outcome.direct)
+                    all_rows.append(solved.rows)
+                    if self.outputs:
+                        all_values.append(routes.full.output(block, solved.rows))
+        return self._joined(all_rows, all_values)
+
+    def _blocks(self, fields: Any, xi: Any) -> Iterator[Block]:
+        for block in self._driver.routes.model.variables.batch(fields, None, xi).blocks:
+            self._driver.balance.check(block)
+            yield block
+
+    def _joined(self, rows: list[np.ndarray], values: list[np.ndarray]) -> Samples:
+        def joined(parts: list[np.ndarray], width: int) -> np.ndarray | None:
+            if not parts:
+                return None
+            whole = (parts[0] if len(parts) == 1 else np.concatenate(parts))[:, :, :width]
+            return whole if self.loads else whole[:, 0]
+
+        return joined(rows, self._driver.routes.full.system.owned), joined(values, self.outputs)
