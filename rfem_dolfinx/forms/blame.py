@@ -1,19 +1,17 @@
 """Finds the term to name when a form is not symmetric or not definite."""
 
-from collections.abc import Iterator
-from typing import Any
-
 import numpy as np
 import ufl
-from dolfinx import fem
 
 from rfem_dolfinx.errors import UnsupportedFormError
-from rfem_dolfinx.forms.affine_decomposition import quote
 from rfem_dolfinx.forms.definiteness import pack_symmetric, survey
-from rfem_dolfinx.forms.element_tensors import cell_tensors
-from rfem_dolfinx.forms.spaces import Cells
-from rfem_dolfinx.parallel.comm import Ranks
+from rfem_dolfinx.forms.element_tensors import CellTensors
+from rfem_dolfinx.forms.leaf_tables import Setting
+from rfem_dolfinx.forms.naming import quote, summands
+from rfem_dolfinx.forms.variables import StandIns
 
+# A value for every variable that suits most weights: a fraction, a modulus or Poisson's ratio.
+_PLAIN_VALUE = 0.3
 _REASONS = {
     "symmetric": "is not symmetric, as with convection. Only symmetric positive definite problems "
     "are supported",
@@ -22,32 +20,23 @@ _REASONS = {
 }
 
 
-def blame(
-    a: ufl.Form, coefficient: fem.Function, cells: Cells, ranks: Ranks, quality: str
-) -> UnsupportedFormError:
+def blame(setting: Setting, quality: str) -> UnsupportedFormError:
     """Return the error that names the first term, as the user wrote it, that lacks a quality."""
-    space = a.arguments()[0].ufl_function_space()
+    a, space, sources = setting.forms.a, setting.forms.space, setting.sources
     terms = [
         integral.reconstruct(integrand=summand)
         for integral in a.integrals()
-        for summand in _summands(integral.integrand())
+        for summand in summands(integral.integrand())
     ]
-    probe = fem.Function(coefficient.function_space)
-    probe.x.array[:] = 0.3
-    parts = [ufl.replace(ufl.Form([term]), {coefficient: probe}).integrals() for term in terms]
+    stand_ins = StandIns(sources, np.full(sources.starts[-1], _PLAIN_VALUE), space.mesh)
+    parts = [stand_ins.put_in(ufl.Form([term])).integrals() for term in terms]
+    tensors = CellTensors(parts, setting)
     culprit = a
-    for term, matrices in zip(terms, cell_tensors(parts, space, cells), strict=True):
-        packed, skew = pack_symmetric(np.ascontiguousarray(matrices))
+    for index, term in enumerate(terms):
+        matrices = tensors.of(index)
+        packed, skew = pack_symmetric(matrices)
         negative = survey(packed, matrices.shape[1], space.dofmap.bs)[1][0]
-        if ranks.any(skew if quality == "symmetric" else negative):
+        if setting.ranks.any(skew if quality == "symmetric" else negative):
             culprit = term.integrand()
             break
     return UnsupportedFormError(f"the term {quote(culprit)} of a {_REASONS[quality]}")
-
-
-def _summands(expression: Any) -> Iterator[Any]:
-    if isinstance(expression, ufl.classes.Sum):
-        for operand in expression.ufl_operands:
-            yield from _summands(operand)
-    else:
-        yield expression

@@ -4,63 +4,67 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
-from dolfinx import fem
 
 from rfem_dolfinx.errors import StaleProblemError
-from rfem_dolfinx.forms.compat import bc_data
-from rfem_dolfinx.forms.dirichlet import dirichlet_data
-from rfem_dolfinx.forms.validate import is_zero
+from rfem_dolfinx.forms.compat import values_of
+from rfem_dolfinx.forms.definition import Forms
+from rfem_dolfinx.forms.naming import describe, terminals
+from rfem_dolfinx.forms.spaces import lengths
+from rfem_dolfinx.forms.variables import Sources
 from rfem_dolfinx.kernels.simd import kernel, prefetch_far
 
 _KEYS = np.random.default_rng(0).integers(2**64, size=128, dtype=np.uint64)
+_REMEDY = "call rebuild(), or restore its value"
+_OFFER = ". If it is meant to change between calls, list it in parameters= of SketchedProblem"
 
 
 class Watch:
-    """Keeps a hash of all the numbers in the forms, the boundary conditions and the mesh."""
+    """Keeps a hash of the mesh, and of the numbers in the forms and conditions that are fixed."""
 
-    def __init__(
-        self,
-        forms: dict[str, Any],
-        coefficient: fem.Function,
-        bcs: Sequence[fem.DirichletBC],
-        space: fem.FunctionSpace,
-    ) -> None:
-        """Hash the data. ``forms`` maps a name for messages to each form."""
-        found = {id(space.mesh): ("the mesh's geometry", space.mesh.geometry.x)}
-        for name, form in forms.items():
-            if not is_zero(form):
-                for each in form.coefficients():
-                    found.setdefault(
-                        id(each), (f"the Function '{each.name}' in {name}", each.x.array)
-                    )
-                for each in form.constants():
-                    found.setdefault(id(each), (f"a Constant in {name}", each.value))
-        found.pop(id(coefficient), None)
-        self._data = [(name, _bits(live), _hash(_bits(live))) for name, live in found.values()]
-        self._bc_data = [(_bits(bc_data(bc)), _hash(_bits(bc_data(bc)))) for bc in bcs]
-        self._bcs, self._space = bcs, space
-        self._boundary = dirichlet_data(bcs, space)[1]
+    def __init__(self, forms: Forms, sources: Sources) -> None:
+        self._forms = forms.named()
+        self._bcs = tuple(forms.bcs)
+        self._size = lengths(forms.space)[1]
+        found = {id(each): each for form in self._forms.values() for each in terminals(form)}
+        watched = [(each, values_of(each)) for each in found.values() if sources.find(each) is None]
+        watched.append((None, forms.space.mesh.geometry.x))
+        self._data = [(thing, _bits(live), _hash(_bits(live))) for thing, live in watched]
+        self._is_fixed = [sources.find(bc.g) is None for bc in self._bcs]
+        views = {i: _bits(values_of(bc.g)) for i, bc in enumerate(self._bcs) if self._is_fixed[i]}
+        self._bc_data = {index: (live, _hash(live)) for index, live in views.items()}
+        self._boundary = self._fixed_values()
 
     def check(self) -> None:
         """Raise, on this rank, if its data has changed."""
-        for name, live, before in self._data:
+        for thing, live, before in self._data:
             if _hash(live) != before:
-                raise _stale(name)
-        for index, (live, before) in enumerate(self._bc_data):
+                if thing is None:
+                    raise _stale("the mesh's geometry", "")
+                raise _stale(describe(thing, self._forms), _OFFER)
+        for index, (live, before) in self._bc_data.items():
             # A Function may change away from the boundary, and harm nothing.
             if _hash(live) != before:
-                values = np.zeros_like(self._boundary)
-                for bc in self._bcs:
-                    bc.set(values)
-                if not np.array_equal(values, self._boundary):
-                    raise _stale(f"the boundary value of bcs[{index}]")
+                if not np.array_equal(self._fixed_values(), self._boundary, equal_nan=True):
+                    raise _stale(f"the boundary value of bcs[{index}]", _OFFER)
                 self._bc_data[index] = live, _hash(live)
 
+    def conditions_changed(self, bcs: Sequence[Any] | None) -> bool:
+        """Tell whether these are other conditions, or in another order, than those read."""
+        given = () if bcs is None else bcs
+        return len(given) != len(self._bcs) or any(x is not y for x, y in zip(given, self._bcs))
 
-def _stale(name: str) -> StaleProblemError:
-    return StaleProblemError(
-        f"{name} has changed since the offline stage: call rebuild(), or restore its value"
-    )
+    def _fixed_values(self) -> np.ndarray:
+        values = np.zeros(self._size)
+        for bc, is_fixed in zip(self._bcs, self._is_fixed):
+            if is_fixed:
+                bc.set(values)
+            else:
+                values[bc.dof_indices()[0]] = 0.0
+        return values
+
+
+def _stale(name: str, offer: str) -> StaleProblemError:
+    return StaleProblemError(f"{name} has changed since the offline stage: {_REMEDY}{offer}")
 
 
 def _bits(array: np.ndarray) -> np.ndarray:

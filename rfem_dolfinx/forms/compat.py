@@ -10,10 +10,14 @@ def _native(thing: Any) -> Any:
     return getattr(thing, "_cpp_object", thing)
 
 
-def bc_data(bc: Any) -> np.ndarray:
-    """Return a live view of the numbers behind a boundary condition."""
-    value = bc.g
-    return np.asarray(value.x.array if hasattr(value, "x") else value.value)
+def storage_of(thing: Any) -> Any:
+    """Return what holds the numbers of a Function or a Constant. A Function's views share it."""
+    return _native(thing.x if hasattr(thing, "x") else thing)
+
+
+def values_of(thing: Any) -> np.ndarray:
+    """Return a flat, live view of the numbers of a Function or a Constant."""
+    return np.asarray(thing.x.array if hasattr(thing, "x") else thing.value).reshape(-1)
 
 
 def bc_belongs_to(bc: Any, space: Any) -> bool:

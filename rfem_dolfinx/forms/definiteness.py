@@ -7,6 +7,8 @@ from rfem_dolfinx.parallel.comm import Ranks
 
 # Differences below this share of a cell's largest entry are rounding.
 ROUNDING = 1e-10
+# A tensor is a multiple of another if it misses that by under this share of its largest entry.
+_PARALLEL = 1e-13
 
 
 @kernel
@@ -72,6 +74,30 @@ def multiple(first: np.ndarray, second: np.ndarray, ranks: Ranks) -> float | Non
     factor = float(ranks.sum(np.vdot(unit, second[rows])) / ranks.sum(np.vdot(unit, unit)) / scale)
     for part in (rows, slice(None)):
         gap = np.abs(second[part] - factor * first[part]).max(axis=1, initial=0.0)
-        if ranks.any((gap > 1e-13 * np.abs(second[part]).max(axis=1, initial=0.0)).any()):
+        if ranks.any((gap > _PARALLEL * np.abs(second[part]).max(axis=1, initial=0.0)).any()):
             return None
     return float(f"{factor:.14g}") if factor else None
+
+
+@kernel
+def cell_ratios(base: np.ndarray, other: np.ndarray) -> np.ndarray:
+    """Return, for each cell, the c for which ``other`` is c times ``base``, or NaN if none.
+
+    Where ``base`` is zero and ``other`` is not, it is infinite.
+    """
+    ratios = np.zeros(len(base))
+    for cell in range(len(base)):
+        pivot, largest = 0, 0.0
+        for k in range(base.shape[1]):
+            if abs(base[cell, k]) > abs(base[cell, pivot]):
+                pivot = k
+            largest = max(largest, abs(other[cell, k]))
+        if base[cell, pivot] == 0.0:
+            ratios[cell] = np.inf if largest else 0.0
+            continue
+        ratio = other[cell, pivot] / base[cell, pivot]
+        ratios[cell] = ratio
+        for k in range(base.shape[1]):
+            if abs(other[cell, k] - ratio * base[cell, k]) > _PARALLEL * largest:
+                ratios[cell] = np.nan
+    return ratios

@@ -1,25 +1,28 @@
 """The user's problem, read once into arrays."""
 
-from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 import ufl
-from dolfinx import fem
 
 from rfem_dolfinx.discrete.admissibility import Admissible
-from rfem_dolfinx.discrete.expressions import Weights
 from rfem_dolfinx.discrete.fields import FieldReader
+from rfem_dolfinx.discrete.linear_forms import LinearForms
 from rfem_dolfinx.discrete.operator import AffineOperator, add_product
+from rfem_dolfinx.discrete.parameters import ParameterSpace
 from rfem_dolfinx.discrete.system import FullSystem
-from rfem_dolfinx.forms.blame import blame
+from rfem_dolfinx.discrete.weights import Weights
+from rfem_dolfinx.errors import UnsupportedFormError
+from rfem_dolfinx.forms.bilinear_form import Signs, read_operator
 from rfem_dolfinx.forms.changes import Watch
-from rfem_dolfinx.forms.coupling import couple
-from rfem_dolfinx.forms.dirichlet import dirichlet_data, rigid_motions
-from rfem_dolfinx.forms.functionals import Outputs, read_outputs
+from rfem_dolfinx.forms.definition import Forms
+from rfem_dolfinx.forms.dirichlet import Dirichlet, read_conditions, rigid_motions
+from rfem_dolfinx.forms.functionals import read_linear_forms, reads_coefficient
 from rfem_dolfinx.forms.halo import Halo
+from rfem_dolfinx.forms.leaf_tables import LeafTables, Setting
+from rfem_dolfinx.forms.naming import quote
 from rfem_dolfinx.forms.spaces import (
     Cells,
     cells_of,
@@ -29,22 +32,11 @@ from rfem_dolfinx.forms.spaces import (
     unit_mass,
     unrolled_dofs,
 )
-from rfem_dolfinx.forms.terms import Operator, read_load, read_operator
-from rfem_dolfinx.options import PointValues
+from rfem_dolfinx.forms.terms import Operator, Term, read_linear, require_finite
+from rfem_dolfinx.forms.validate import coefficient_name, is_zero, require_used
+from rfem_dolfinx.forms.variables import Sources, parameter_space
 from rfem_dolfinx.parallel.comm import Ranks
 from rfem_dolfinx.solvers.petsc import PETScSolver
-
-
-@dataclass(frozen=True)
-class Forms:
-    """What the user wrote."""
-
-    a: ufl.Form
-    L: Any
-    coefficient: fem.Function
-    bcs: Sequence[fem.DirichletBC]
-    outputs: Sequence[Any]
-    space: fem.FunctionSpace
 
 
 @dataclass(frozen=True)
@@ -53,116 +45,201 @@ class Discretisation:
 
     Attributes:
         forms: What the user wrote.
+        sources: Where the coefficient and the parameters stand in a row of data.
         cells: The owned cells.
         operator: The terms of the bilinear form, with their properties.
         positive: Whether each weight, the load's too, is positive in every admissible field.
         system: The arrays that queries use.
+        variables: The readers of the coefficient and of the parameters.
         outputs: The outputs, if there are any.
-        reader: The reader of fields.
+        loads: What each of several loads adds to L, if there are several.
+        direct_dependence: Whether an output holds the coefficient itself.
         watch: The guard against changed data.
     """
 
     forms: Forms
+    sources: Sources
     cells: Cells
     operator: Operator
     positive: tuple[bool, ...]
     system: FullSystem
-    outputs: Outputs | None
-    reader: FieldReader
+    variables: ParameterSpace
+    outputs: LinearForms | None
+    loads: LinearForms | None
+    direct_dependence: bool
     watch: Watch
+
+    @property
+    def reader(self) -> FieldReader:
+        """The reader of fields."""
+        return self.variables.coefficient.reader
 
     @cached_property
     def solver(self) -> PETScSolver:
         """The PETSc solver."""
         return PETScSolver(self.system, self.forms.space.mesh.comm, rigid_motions(self.forms.space))
 
-    @cached_property
-    def field_halo(self) -> Halo:
-        """The exchange of a field's ghost entries."""
-        return Halo(self.forms.coefficient.function_space)
-
     def improve(self, *arguments: Any) -> float:
         """Call `PETScSolver.improve`, making the solver only now."""
         return self.solver.improve(*arguments)
 
+    def assemble_derivative(self, array: np.ndarray) -> None:
+        """Add up the ranks' parts of derivatives in the coefficient. Collective.
+
+        The coefficient's values, ghosts included, run along the last axis. This works in place,
+        and leaves the ghosts equal to their owners.
+        """
+        ranks = self.system.ranks
+        if ranks.size == 1:
+            return
+        if self.reader.space is None:
+            array[...] = ranks.sum(array)
+            return
+        rows = array.reshape(int(np.prod(array.shape[:-1])), array.shape[-1])
+        self._field_halo.add_to_owners(rows.T)
+        self._field_halo.update_ghosts(rows.T)
+        if not np.may_share_memory(rows, array):
+            array[...] = rows.reshape(array.shape)
+
+    @cached_property
+    def _field_halo(self) -> Halo:
+        return Halo(self.reader.space)
+
 
 def discretise(forms: Forms) -> Discretisation:
-    """Read the user's forms at the present values of their data. Collective."""
-    space, coefficient = forms.space, forms.coefficient
-    ranks, halo, (owned, size) = ranks_of(space.mesh), Halo(space), lengths(space)
-    with ranks.together():
-        free, values = dirichlet_data(forms.bcs, space)
-    shared = 1.0 * free
-    for array in (shared, values):  # The owner of a dof decides.
-        halo.update_ghosts(array)
-    free, cells = shared > 0, cells_of(coefficient, ranks)
+    """Read the user's forms at the present values of their fixed data. Collective."""
+    space = forms.space
+    ranks = ranks_of(space.mesh)
+    halo = Halo(space)
+    sources = Sources(forms.coefficient, forms.parameters)
+    conditions = read_conditions(forms.bcs, space, sources, halo, ranks)
+    require_used(forms, sources)
+    cells = cells_of(forms, ranks)
+    setting = Setting(forms, sources, cells, ranks)
     dofs = unrolled_dofs(space)[cells.index]
-    coupled = couple(read_operator(forms.a, coefficient, cells, ranks), dofs.shape[1], ranks)
-    if coupled is None:
-        raise blame(forms.a, coefficient, cells, ranks, "definite")
-    operator, coupling = coupled
-    load, load_terms = read_load(forms.L, coefficient, space, cells, ranks)
-    every = (*operator.terms, *load_terms)
-    admissible = Admissible(
-        Weights([term.weight for term in every], cells.components, len(dofs)),
-        len(operator.terms),
-        np.array([term.support for term in every]),
-        coupling.terms,
-        coupling.pencil,
-        not all(term.definite for term in operator.terms),
-        operator.equal,
-        cells.midpoints,
-        f" of rank {ranks.rank}" if ranks.size > 1 else "",
+    tables = LeafTables(setting)
+    operator, signs = read_operator(tables)
+    load, load_terms = _read_load(tables)
+    outputs = loads = None
+    in_outputs = in_loads = False
+    if forms.outputs:
+        outputs, in_outputs = read_linear_forms(forms.outputs, "outputs", setting, dofs)
+    if forms.loads is not None:
+        loads, in_loads = read_linear_forms(forms.loads, "loads", setting, dofs)
+    in_system = reads_coefficient((*operator.terms, *load_terms), tables)
+    if sources.coefficients and not (in_system or in_outputs or in_loads):
+        raise UnsupportedFormError(
+            f"{coefficient_name(forms.coefficient)} has no effect in a = {quote(forms.a)}: "
+            "its terms are zero, or their subdomains are empty"
+        )
+    admissible = _admissible(operator, signs, load_terms, tables, conditions)
+    system = _system(setting, operator, load, load_terms, conditions, admissible, dofs, halo)
+    watch = Watch(forms, sources)
+    return Discretisation(
+        forms=forms,
+        sources=sources,
+        cells=cells,
+        operator=operator,
+        positive=signs.positive + (False,) * len(load_terms),
+        system=system,
+        variables=parameter_space(sources, forms.coefficient, cells, ranks, watch.check),
+        outputs=outputs,
+        loads=loads,
+        direct_dependence=in_outputs,
+        watch=watch,
     )
-    fixed = None if operator.fixed is None else operator.fixed.tensors
-    offset = _offset(operator, dofs, load, values, free, space.dofmap.bs, ranks)
-    if fixed is not None and not operator.fixed.ignores_constants:  # type: ignore[union-attr]
-        load = load - _product(dofs, fixed, offset)
+
+
+def _read_load(tables: LeafTables) -> tuple[np.ndarray, tuple[Term, ...]]:
+    """Return the fixed part of L, unassembled, and its weighted terms."""
+    forms = tables.setting.forms
+    load = np.zeros(lengths(forms.space)[1])
+    if forms.L is None or is_zero(forms.L):
+        return load, ()
+    plain, terms = read_linear(forms.L, "the load L", tables)
+    if plain:
+        load = forms.assemble(ufl.Form(plain))
+        require_finite(load, forms.L, "the load L", tables.setting.ranks)
+    return load, terms
+
+
+def _admissible(
+    operator: Operator,
+    signs: Signs,
+    load_terms: tuple[Term, ...],
+    tables: LeafTables,
+    conditions: Dirichlet,
+) -> Admissible:
+    ranks = tables.setting.ranks
+    every = (*operator.terms, *load_terms)
+    firm = [term for t, term in enumerate(operator.terms) if t not in signs.optional]
+    firm += [operator.fixed] if operator.fixed else []
+    held = ranks.any(not conditions.free.all()) or not all(t.ignores_constants for t in firm)
+    return Admissible(
+        weights=Weights([term.weight for term in every], tables.leaves()),
+        operator_terms=len(operator.terms),
+        support=np.array([term.support for term in every]),
+        coupled=signs.coupled,
+        pencil=signs.pencil,
+        signed=not all(term.definite for term in operator.terms),
+        equal=operator.equal,
+        midpoints=tables.setting.cells.midpoints,
+        place=f" of rank {ranks.rank}" if ranks.size > 1 else "",
+        optional=signs.optional,
+        floating=bool(signs.optional) and not held,
+    )
+
+
+def _system(
+    setting: Setting,
+    operator: Operator,
+    load: np.ndarray,
+    load_terms: tuple[Term, ...],
+    conditions: Dirichlet,
+    admissible: Admissible,
+    dofs: np.ndarray,
+    halo: Halo,
+) -> FullSystem:
+    space, cells, ranks = setting.forms.space, setting.cells, setting.ranks
+    block = space.dofmap.bs
+    owned, size = lengths(space)
+    given = ~conditions.free
+    if conditions.lifted is not None:
+        given[conditions.lifted[0]] = False
+    offset = _offset(operator, dofs, load, conditions.values, ~given, block, ranks)
+    if operator.fixed is not None and not operator.fixed.ignores_constants:
+        if conditions.lifted is not None and not ranks.any(given.any()):
+            offset[:] = 0.0  # The parameters set the solution's level.
+        load = load - _product(dofs, operator.fixed.tensors, offset)
     cell_mass = unit_mass(space)
-    shares = np.diag(cell_mass) * space.dofmap.bs / np.trace(cell_mass)
+    shares = np.diag(cell_mass) * block / np.trace(cell_mass)
     mass = np.bincount(dofs.ravel(), np.outer(cells.volumes, shares).ravel(), size).astype(float)
     halo.add_to_owners(mass)
     mass[owned:] = 0.0
-    system = FullSystem(
-        AffineOperator(
+    return FullSystem(
+        terms=AffineOperator(
             dofs, tuple(t.tensors for t in operator.terms), tuple(t.tensors for t in load_terms)
         ),
-        fixed,
-        load,
-        offset,
-        np.where(free, offset, values),
-        free,
-        owned,
-        space.dofmap.bs,
-        cells.volumes,
-        cell_mass,
-        mass,
-        _mean(operator, free, space, halo, ranks),
-        space.mesh.topology.dim,
-        admissible,
-        ranks,
-        halo.add_to_owners,
-        halo.update_ghosts,
-        (global_blocks(space)[:, None] * space.dofmap.bs + np.arange(space.dofmap.bs)).ravel(),
-        tuple(term.ignores_constants for term in operator.terms),
-        operator.fixed is None or operator.fixed.ignores_constants,
-    )
-    outputs = read_outputs(forms.outputs, coefficient, space, ranks) if forms.outputs else None
-    watched = {"a": forms.a, "the load L": forms.L} | {
-        f"outputs[{i}]": each
-        for i, each in enumerate(forms.outputs)
-        if not isinstance(each, PointValues)
-    }
-    own, watch = coefficient.function_space, Watch(watched, coefficient, forms.bcs, space)
-    return Discretisation(
-        forms,
-        cells,
-        operator,
-        tuple(t < len(operator.terms) and t not in coupling.any_sign for t in range(len(every))),
-        system,
-        outputs,
-        FieldReader(*lengths(own), cells.components, ranks, own, watch.check),
-        watch,
+        fixed=None if operator.fixed is None else operator.fixed.tensors,
+        load=load,
+        offset=offset,
+        boundary=np.where(given, conditions.values, offset),
+        free=conditions.free,
+        owned=owned,
+        block=block,
+        volumes=cells.volumes,
+        cell_mass=cell_mass,
+        mass=mass,
+        mean=_mean(operator, conditions.free, setting.forms, halo, ranks),
+        dimension=space.mesh.topology.dim,
+        admissible=admissible,
+        ranks=ranks,
+        add_to_owners=halo.add_to_owners,
+        update_ghosts=halo.update_ghosts,
+        numbering=(global_blocks(space)[:, None] * block + np.arange(block)).ravel(),
+        ignores_constants=tuple(term.ignores_constants for term in operator.terms),
+        fixed_ignores_constants=operator.fixed is None or operator.fixed.ignores_constants,
+        lifted=conditions.lifted,
     )
 
 
@@ -199,16 +276,17 @@ def _offset(
 
 
 def _mean(
-    operator: Operator, free: np.ndarray, space: fem.FunctionSpace, halo: Halo, ranks: Ranks
+    operator: Operator, free: np.ndarray, forms: Forms, halo: Halo, ranks: Ranks
 ) -> np.ndarray | None:
     """Return the weights of the mean if the problem is a scalar pure Neumann one."""
+    space = forms.space
     terms = [*operator.terms, *([operator.fixed] if operator.fixed else [])]
     if ranks.any(not free.all()) or space.dofmap.bs > 1:
         return None
     if not all(term.ignores_constants for term in terms):
         return None
     test = ufl.TestFunction(space)[(0,) * len(space.value_shape)]
-    integrals = fem.assemble_vector(fem.form(test * ufl.dx)).array.copy()
+    integrals = forms.assemble(test * ufl.dx)
     halo.add_to_owners(integrals)
     integrals[lengths(space)[0] :] = 0.0
     return np.asarray(integrals / ranks.sum(integrals.sum()))

@@ -3,54 +3,56 @@
 The forms are assembled on a *broken* copy of the space, in which no two cells share a dof.
 """
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from typing import Any
 
-import basix.ufl
 import numpy as np
 import ufl
 from dolfinx import fem
 
-from rfem_dolfinx.forms.spaces import Cells, unrolled_dofs
+from rfem_dolfinx.forms.leaf_tables import Setting
+from rfem_dolfinx.forms.spaces import unrolled_dofs
 
 
-def cell_tensors(
-    parts: Sequence[Sequence[ufl.Integral]], space: fem.FunctionSpace, cells: Cells
-) -> Iterator[np.ndarray]:
-    """Yield each part's cell matrices, ``(cells, nd, nd)``, or cell vectors, ``(cells, nd)``."""
-    element = space.element.basix_element
-    broken = fem.functionspace(
-        space.mesh,
-        basix.ufl.element(
-            element.family,
-            element.cell_type,
-            element.degree,
-            element.lagrange_variant,
-            discontinuous=True,
-            shape=space.value_shape or None,
-        ),
-    )
-    # One form serves all the parts, so that there is only one to compile.
-    switch = fem.Constant(space.mesh, np.zeros(len(parts)))
-    whole = ufl.Form(
-        [
-            integral.reconstruct(integrand=switch[index] * integral.integrand())
-            for index, part in enumerate(parts)
-            for integral in part
-        ]
-    )
-    swap = {old: ufl.Argument(broken, old.number()) for old in whole.arguments()}
-    form = fem.form(ufl.replace(whole, swap))
-    dofs = unrolled_dofs(broken)[cells.index]
-    matrix = fem.create_matrix(form) if form.rank == 2 else None
-    for index in range(len(parts)):
-        switch.value = np.arange(len(parts)) == index
-        if matrix is None:
-            yield fem.assemble_vector(form).array[dofs]
-        else:
-            matrix.data[:] = 0.0
-            fem.assemble_matrix(matrix, form)
-            yield _blocks(matrix, broken.dofmap.list[cells.index], broken.dofmap.bs)
+class CellTensors:
+    """The cell matrices, or the cell vectors, of several parts of a form."""
+
+    def __init__(
+        self, parts: Sequence[Sequence[ufl.Integral]], setting: Setting, by_point: bool = False
+    ) -> None:
+        """Compile the parts, if ``by_point`` so that one point can be asked for. Collective."""
+        self._selector = setting.selector if by_point else None
+        factor = setting.selector.factor if by_point else 1
+        # One form serves all the parts, so that there is only one to compile.
+        self._switch = fem.Constant(setting.forms.space.mesh, np.zeros(len(parts)))
+        whole = ufl.Form(
+            [
+                integral.reconstruct(integrand=self._switch[index] * factor * integral.integrand())
+                for index, part in enumerate(parts)
+                for integral in part
+            ]
+        )
+        self._space = setting.broken
+        self._cells = setting.cells.index
+        swap = {old: ufl.Argument(self._space, old.number()) for old in whole.arguments()}
+        self._form = setting.forms.compile(ufl.replace(whole, swap))
+        self._matrix = fem.create_matrix(self._form) if self._form.rank == 2 else None
+
+    def of(self, part: int, point: tuple[float, ...] | None = None) -> np.ndarray:
+        """Return a part's matrices, ``(cells, nd, nd)``, or vectors, ``(cells, nd)``.
+
+        Given a quadrature point, they hold only what it adds. The next call may overwrite them.
+        """
+        self._switch.value = np.arange(len(self._switch.value)) == part
+        if self._selector is not None:
+            self._selector.choose(point)
+        if self._matrix is None:
+            dofs = unrolled_dofs(self._space)[self._cells]
+            return np.asarray(fem.assemble_vector(self._form).array[dofs])
+        self._matrix.data[:] = 0.0
+        fem.assemble_matrix(self._matrix, self._form)
+        dofmap = self._space.dofmap
+        return np.ascontiguousarray(_blocks(self._matrix, dofmap.list[self._cells], dofmap.bs))
 
 
 def _blocks(matrix: Any, nodes: np.ndarray, block: int) -> np.ndarray:

@@ -1,6 +1,7 @@
 """The arrays that describe a mesh and its function spaces."""
 
 from dataclasses import dataclass
+from typing import Any
 
 from mpi4py import MPI
 
@@ -10,8 +11,8 @@ import numpy as np
 import ufl
 from dolfinx import fem
 
-from rfem_dolfinx.errors import UnsupportedFormError
 from rfem_dolfinx.forms.compat import geometry_of
+from rfem_dolfinx.forms.definition import Forms
 from rfem_dolfinx.parallel.comm import Ranks
 
 
@@ -42,11 +43,11 @@ def lengths(space: fem.FunctionSpace) -> tuple[int, int]:
 
 @dataclass(frozen=True)
 class Cells:
-    """This rank's owned cells, in the order of the coefficient's values.
+    """This rank's owned cells, in the order of a piecewise constant coefficient's values.
 
     Attributes:
         index: DOLFINx's index of each.
-        components: The number of the coefficient's values in each.
+        components: The number of that coefficient's values in each, or 0 if there is none.
         midpoints: Shape ``(cells, gdim)``.
         volumes: The size of each.
     """
@@ -57,22 +58,33 @@ class Cells:
     volumes: np.ndarray
 
 
-def cells_of(coefficient: fem.Function, ranks: Ranks) -> Cells:
-    """Describe the owned cells."""
-    mesh = coefficient.function_space.mesh
+def is_cellwise(space: fem.FunctionSpace) -> bool:
+    """Tell whether a space's functions are piecewise constant, with their own dofs in each cell."""
+    element = space.ufl_element()
+    if element.is_mixed:
+        return all(is_cellwise(space.sub(i)) for i in range(space.num_sub_spaces))
+    return not (element.is_quadrature or element.is_real) and element.embedded_superdegree == 0
+
+
+def cells_of(forms: Forms, ranks: Ranks) -> Cells:
+    """Describe the owned cells. Collective."""
+    mesh = forms.space.mesh
     count = mesh.topology.index_map(mesh.topology.dim).size_local
-    dofs = unrolled_dofs(coefficient.function_space)[:count]
-    index = np.argsort(dofs[:, 0], kind="stable")
-    if ranks.any((dofs[index].ravel() != np.arange(dofs.size)).any()):
-        raise UnsupportedFormError("the coefficient's space must keep each cell's values together")
+    index = np.arange(count)
+    components = 0
+    own: Any = getattr(forms.coefficient, "function_space", None)
+    if own is not None and is_cellwise(own):
+        dofs = unrolled_dofs(own)[:count]
+        order = np.argsort(dofs[:, 0], kind="stable")
+        if not ranks.any((dofs[order].ravel() != np.arange(dofs.size)).any()):
+            index = order
+            components = dofs.shape[1]
     nodes = geometry_of(mesh)[0][index]
     points = mesh.geometry.x[:, : mesh.geometry.dim]
     midpoints = sum(points.take(column, axis=0) for column in nodes.T) / nodes.shape[1]
-    own = coefficient.function_space
-    sizes = fem.assemble_vector(
-        fem.form(ufl.TestFunction(own)[(0,) * len(own.value_shape)] * ufl.dx)
-    )
-    return Cells(index, dofs.shape[1], midpoints, sizes.array[: dofs.size : dofs.shape[1]].copy())
+    scalars = own if components and not own.value_shape else fem.functionspace(mesh, ("DG", 0))
+    sizes = forms.assemble(ufl.TestFunction(scalars) * ufl.dx)
+    return Cells(index, components, midpoints, sizes[scalars.dofmap.list[index, 0]])
 
 
 def unit_mass(space: fem.FunctionSpace) -> np.ndarray:

@@ -1,20 +1,24 @@
 """From the user's forms to a few weighted terms, each with a matrix or a load in every cell."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
 import ufl
 from dolfinx import fem
 
-from rfem_dolfinx.discrete.expressions import Formula, evaluate
+from rfem_dolfinx.discrete.expressions import UNIT, Formula, evaluate, scaled
 from rfem_dolfinx.errors import UnsupportedFormError
-from rfem_dolfinx.forms.affine_decomposition import UNIT, quote, scaled, separate
+from rfem_dolfinx.forms.affine_decomposition import separate
 from rfem_dolfinx.forms.blame import blame
 from rfem_dolfinx.forms.definiteness import ROUNDING, multiple, pack_symmetric, survey
-from rfem_dolfinx.forms.element_tensors import cell_tensors
-from rfem_dolfinx.forms.spaces import Cells
-from rfem_dolfinx.forms.validate import is_zero
+from rfem_dolfinx.forms.element_tensors import CellTensors
+from rfem_dolfinx.forms.leaf_tables import LeafTables
+from rfem_dolfinx.forms.naming import quote
+from rfem_dolfinx.forms.point_terms import Budget, group_points
+from rfem_dolfinx.forms.quadrature import pinned_integrals
 from rfem_dolfinx.parallel.comm import Ranks
 
 
@@ -23,12 +27,14 @@ class Term:
     """One weight and what it multiplies.
 
     Attributes:
-        weight: The function of the coefficient.
+        weight: The function of the coefficient and the parameters.
         tensors: The packed cell matrices, or the cell vectors of a load.
         support: The cells in which they are not zero.
-        definite: Whether every cell matrix is positive semidefinite.
+        definite: Whether every cell matrix is positive semidefinite. For a quadrature point's
+            term, this and the next describe the integral that it is part of.
         ignores_constants: Whether every cell matrix is zero on constants, as for diffusion.
         flipped: Whether the term was negative, and has had its sign moved into the weight.
+        origin: The part of the form that it comes from, and the multiple of that part that it is.
     """
 
     weight: Formula
@@ -37,6 +43,7 @@ class Term:
     definite: bool = False
     ignores_constants: bool = False
     flipped: bool = False
+    origin: tuple[int, float] = (0, 1.0)
 
 
 @dataclass(frozen=True)
@@ -44,8 +51,8 @@ class Operator:
     """The bilinear form, cell by cell.
 
     Attributes:
-        terms: The terms that the coefficient weights.
-        fixed: The one that it does not, if any.
+        terms: The terms that have weights. There is at least one.
+        fixed: The one that has none, if any.
         equal: Pairs of formulas that must agree for the form to be symmetric.
     """
 
@@ -54,82 +61,104 @@ class Operator:
     equal: tuple[tuple[Formula, Formula], ...]
 
 
-def read_operator(a: ufl.Form, coefficient: fem.Function, cells: Cells, ranks: Ranks) -> Operator:
-    """Extract the operator from the user's form, or say which term is not supported."""
-    space = a.arguments()[0].ufl_function_space()
+def integrated_operator(tables: LeafTables, budget: Budget) -> tuple[Operator, CellTensors]:
+    """Return the terms of a as if no weight varied inside a cell, and their source. Collective."""
+    setting = tables.setting
+    a, ranks = setting.forms.a, setting.ranks
     try:
         ufl.algorithms.compute_form_data(a)
     except (ufl.algorithms.check_arities.ArityMismatch, ValueError) as error:
         raise UnsupportedFormError(
             f"a = {quote(a)} is not bilinear; split a residual with ufl.lhs and ufl.rhs. {error}"
         ) from None
-    parts = _in_order(separate(a, coefficient), cells)
-    packed: dict[Formula, np.ndarray] = {}
+    parts = _in_order(separate(pinned_integrals(a), tables, keep_sums=not setting.forms.legacy))
+    source = _cell_tensors(parts, tables)
+    found: list[Term] = []
     unpaired: dict[Formula, np.ndarray] = {}
     equal = []
-    for weight, matrices in zip(
-        parts, cell_tensors(list(parts.values()), space, cells), strict=True
-    ):
+    for index, weight in enumerate(parts):
+        matrices = source.of(index)
         if ranks.any(not np.isfinite(matrices).all()):
             raise UnsupportedFormError(
                 f"a = {quote(a)} is not finite: "
                 "a fixed factor is NaN or infinite, or a cell is flat"
             )
-        symmetric, skew = pack_symmetric(np.ascontiguousarray(matrices))
-        if not ranks.any(skew):
-            if ranks.any(symmetric.any()):
-                packed[weight] = symmetric
-        elif (partner := _partner(matrices, unpaired, ranks)) is None:
-            unpaired[weight] = matrices.copy()
-        else:  # Mirror entries of a tensor that is stored whole.
-            equal.append((partner, weight))
-            packed[scaled(("add", partner, weight), 0.5)] = 2 * symmetric
+        symmetric, skew = pack_symmetric(matrices)
+        factor = 1.0
+        if ranks.any(skew):
+            if (partner := _partner(matrices, unpaired, ranks)) is None:
+                unpaired[weight] = matrices.copy()
+                continue
+            # These are mirror entries of a tensor that is stored whole.
             del unpaired[partner]
+            equal.append((partner, weight))
+            weight = scaled(("add", partner, weight), 0.5)
+            factor = 2.0
+            symmetric *= factor
+        if ranks.any(symmetric.any()):
+            budget.take(symmetric)
+            found.append(Term(weight, symmetric, np.empty(0, bool), origin=(index, factor)))
     if unpaired:
-        raise blame(a, coefficient, cells, ranks, "symmetric")
-    terms = [
-        _classified(w, matrices, space, ranks) for w, matrices in _merged(packed, ranks).items()
-    ]
+        raise blame(setting, "symmetric")
+    if not found:
+        raise UnsupportedFormError(f"a = {quote(a)} is zero, or its subdomains are empty")
+    terms = [_classified(term, setting.forms.space, ranks) for term in _merged(found, tables)]
     fixed = next((term for term in terms if term.weight[0] == "c"), None)
     weighted = tuple(term for term in terms if term is not fixed)
-    if not weighted:
-        raise UnsupportedFormError(
-            f"the coefficient '{coefficient.name}' has no effect in a = {quote(a)}: "
-            "its terms are zero, or their subdomains are empty"
-        )
-    return Operator(weighted, fixed, tuple(equal))
+    if not weighted and fixed is not None:
+        if fixed.flipped or not fixed.definite:
+            raise blame(setting, "definite")
+        return Operator((fixed,), None, ()), source
+    return Operator(weighted, fixed, tuple(equal)), source
 
 
-def read_load(
-    L: Any, coefficient: fem.Function, space: fem.FunctionSpace, cells: Cells, ranks: Ranks
-) -> tuple[np.ndarray, tuple[Term, ...]]:
-    """Return the fixed load, unassembled, and the load's terms that the coefficient weights."""
-    fixed, terms = np.zeros_like(fem.Function(space).x.array), []
-    integrals = [] if is_zero(L) else L.integrals()
-    weighted = [each for each in integrals if coefficient in ufl.Form([each]).coefficients()]
-    plain = [each for each in integrals if not any(each is other for other in weighted)]
-    parts = _in_order(separate(ufl.Form(weighted), coefficient), cells) if weighted else {}
-    for group in (plain, parts.pop(UNIT, [])):
-        if group:
-            fixed += fem.assemble_vector(fem.form(ufl.Form(group))).array
-    if parts:
-        for weight, vectors in zip(
-            parts, cell_tensors(list(parts.values()), space, cells), strict=True
-        ):
-            if ranks.any(vectors.any()):
-                terms.append(Term(weight, vectors, vectors.any(axis=1)))
-    if ranks.any(not all(np.isfinite(x).all() for x in (fixed, *(t.tensors for t in terms)))):
-        raise ValueError(f"the load L = {quote(L)} has values that are NaN or infinite")
-    return fixed, tuple(terms)
+def read_linear(
+    form: ufl.Form, name: str, tables: LeafTables
+) -> tuple[list[ufl.Integral], tuple[Term, ...]]:
+    """Return a linear form's integrals that have no weight, and its other terms. Collective."""
+    ranks = tables.setting.ranks
+    parts = _in_order(separate(pinned_integrals(form), tables, keep_sums=False))
+    plain = parts.pop(UNIT, [])
+    if not parts:
+        return plain, ()
+    source, budget = _cell_tensors(parts, tables), Budget(name, ranks)
+    found: list[tuple[Formula, np.ndarray]] = []
+    for index, weight in enumerate(parts):
+        vectors = source.of(index)
+        require_finite(vectors, form, name, ranks)
+        if (rule := tables.rule_of(weight)) is not None:
+            groups = group_points(partial(source.of, index), rule, tables, budget)
+            found += [(group.weight(weight), group.tensors) for group in groups]
+        elif ranks.any(vectors.any()):
+            budget.take(vectors)
+            found.append((weight, vectors))
+    return plain, tuple(Term(weight, each, each.any(axis=1)) for weight, each in found)
 
 
-def _in_order(parts: dict[Formula, Any], cells: Cells) -> dict[Formula, Any]:
-    """Order weights by their values, not by how the form was spelled, with no weight last."""
-    point = 0.37 + 0.013 * np.arange(cells.components)[None]
+def require_finite(values: np.ndarray, form: ufl.Form, name: str, ranks: Ranks) -> None:
+    """Raise on every rank unless the values that came from a linear form are finite."""
+    if ranks.any(not np.isfinite(values).all()):
+        raise ValueError(f"{name} has values that are NaN or infinite: {quote(form)}")
+
+
+def _cell_tensors(parts: dict[Formula, Any], tables: LeafTables) -> CellTensors:
+    by_point = any(tables.rule_of(weight) is not None for weight in parts)
+    return CellTensors(list(parts.values()), tables.setting, by_point)
+
+
+def _in_order(parts: dict[Formula, Any]) -> dict[Formula, Any]:
+    """Order weights by their values, not by how the form was spelled, with no weight last.
+
+    The order is part of the file format.
+    """
+
+    def probe(leaf: Formula) -> np.ndarray:
+        first = {"p": 0.37, "mu": 0.41, "at": 0.43, "fixed": 0.47}[leaf[0]]
+        return np.array([first + 0.013 * leaf[1]])
 
     def key(weight: Formula) -> tuple[bool, float]:
         with np.errstate(all="ignore"):
-            return weight == UNIT, float(np.nan_to_num(np.abs(evaluate(weight, point, {}))).sum())
+            return weight == UNIT, float(np.nan_to_num(np.abs(evaluate(weight, probe, {}))).sum())
 
     return {weight: parts[weight] for weight in sorted(parts, key=key)}
 
@@ -145,27 +174,40 @@ def _partner(
     return None
 
 
-def _merged(packed: dict[Formula, np.ndarray], ranks: Ranks) -> dict[Formula, np.ndarray]:
+def _merged(terms: Iterable[Term], tables: LeafTables) -> list[Term]:
     """Join terms that are multiples of one another, as in ``eps * K + m**3 * K``."""
-    merged: dict[Formula, np.ndarray] = {}
-    for weight, matrices in packed.items():
-        for earlier in merged:
-            if (factor := multiple(merged[earlier], matrices, ranks)) is not None:
-                merged["add", earlier, scaled(weight, factor)] = merged.pop(earlier)
+    merged: list[Term] = []
+    for term in terms:
+        rule = tables.rule_of(term.weight)
+        for index, earlier in enumerate(merged):
+            other = tables.rule_of(earlier.weight)
+            if rule is not None and other not in (None, rule):
+                continue
+            # The tensors that are kept must be those of a weight that varies inside the cell.
+            kept, added = (term, earlier) if rule and not other else (earlier, term)
+            if (factor := multiple(kept.tensors, added.tensors, tables.setting.ranks)) is not None:
+                del merged[index]
+                total = ("add", kept.weight, scaled(added.weight, factor))
+                merged.append(replace(kept, weight=total))
                 break
         else:
-            merged[weight] = matrices
+            merged.append(term)
     return merged
 
 
-def _classified(
-    weight: Formula, packed: np.ndarray, space: fem.FunctionSpace, ranks: Ranks
-) -> Term:
-    largest, counts = survey(packed, space.element.space_dimension, space.dofmap.bs)
+def _classified(term: Term, space: fem.FunctionSpace, ranks: Ranks) -> Term:
+    largest, counts = survey(term.tensors, space.element.space_dimension, space.dofmap.bs)
     not_positive, not_negative, feels_constants = ranks.sum(counts)
-    term = Term(
-        weight, packed, largest > 0, not (not_positive and not_negative), not feels_constants
+    term = replace(
+        term,
+        support=largest > 0,
+        definite=not (not_positive and not_negative),
+        ignores_constants=not feels_constants,
     )
     if not_positive and not not_negative:
-        return replace(term, weight=scaled(weight, -1.0), tensors=-packed, flipped=True)
+        part, factor = term.origin
+        weight = scaled(term.weight, -1.0)
+        return replace(
+            term, weight=weight, tensors=-term.tensors, flipped=True, origin=(part, -factor)
+        )
     return term

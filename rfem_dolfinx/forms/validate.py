@@ -1,5 +1,6 @@
 """Checks on the user's forms and spaces, before anything is compiled."""
 
+from collections.abc import Sequence
 from typing import Any
 
 from mpi4py import MPI  # noqa: F401  Some builds of DOLFINx need MPI to be loaded first.
@@ -11,7 +12,9 @@ import ufl
 from dolfinx import fem
 
 from rfem_dolfinx.errors import UnsupportedFormError
-from rfem_dolfinx.forms.affine_decomposition import quote
+from rfem_dolfinx.forms.definition import Forms
+from rfem_dolfinx.forms.naming import describe, has_name, quote, terminals
+from rfem_dolfinx.forms.variables import Sources, parts_of
 
 
 def require_real_build(scalar_type: Any = dolfinx.default_scalar_type) -> None:
@@ -23,9 +26,16 @@ def require_real_build(scalar_type: Any = dolfinx.default_scalar_type) -> None:
         )
 
 
-def solution_space(a: Any, L: Any, coefficient: Any) -> fem.FunctionSpace:
+def solution_space(
+    a: Any, L: Any, coefficient: Any, parameters: Sequence[Any] = (), loads: Any = None
+) -> fem.FunctionSpace:
     """Return the space of the solution, or say why the forms are not supported."""
     require_real_build()
+    if _has_blocks(a):
+        raise UnsupportedFormError(
+            "the solution's space is mixed: a is in blocks, as on a MixedFunctionSpace, but only "
+            "continuous Lagrange spaces, scalar or vector, are supported"
+        )
     if not isinstance(a, ufl.Form) or len(a.arguments()) != 2:
         raise UnsupportedFormError(
             "a must be a bilinear UFL form, not yet compiled; "
@@ -35,17 +45,41 @@ def solution_space(a: Any, L: Any, coefficient: Any) -> fem.FunctionSpace:
     if space != trial:
         raise UnsupportedFormError("a is not symmetric: its test and trial spaces differ")
     _check_element(space)
-    _check_coefficient(coefficient, space)
-    if coefficient not in a.coefficients():
-        raise UnsupportedFormError(
-            f"the coefficient '{coefficient.name}' does not appear in any term of a = {quote(a)}"
-        )
-    if not is_zero(L):
-        require_linear(L, space, "L")
-    for name, form in (("a", a), ("L", L)):
-        if not is_zero(form):
-            _check_integrals(name, form, coefficient)
+    sources = _check_variables(coefficient, parameters, space)
+    _check_integrals("a", a, sources)
+    if loads is not None and not len(loads):
+        raise ValueError("loads is empty: give at least one load, or leave it out")
+    if not is_zero(L) and (L is not None or loads is None):
+        check_linear_form(L, "L", space, sources)
     return space
+
+
+def require_used(forms: Forms, sources: Sources) -> None:
+    """Refuse a coefficient or a parameter that no form and no condition holds."""
+    used = {sources.find(bc.g) for bc in forms.bcs}
+    used = used.union(*map(sources.held_by, forms.named().values()))
+    for index, each in enumerate(sources.objects):
+        if index in used:
+            continue
+        if index >= sources.coefficients:
+            raise ValueError(
+                f"{sources.names[index]}, {describe(each)}, does not appear in a, L, loads, bcs "
+                "or outputs. Pass the very object that the forms hold"
+            )
+        name = coefficient_name(each)
+        if sources.coefficients > 1:
+            name = f"Constant {index} of the coefficient"
+        raise UnsupportedFormError(
+            f"{name} does not appear in any term of a = {quote(forms.a)}, nor in a load or output"
+        )
+
+
+def coefficient_name(coefficient: Any) -> str:
+    """Return what a message calls the coefficient."""
+    if has_name(coefficient):
+        return f"the coefficient '{coefficient.name}'"
+    several = isinstance(coefficient, list | tuple)
+    return "the coefficient" if several else f"the coefficient, {describe(coefficient)},"
 
 
 def is_zero(form: Any) -> bool:
@@ -55,7 +89,7 @@ def is_zero(form: Any) -> bool:
     return isinstance(form, ufl.ZeroBaseForm) or (isinstance(form, int | float) and form == 0)
 
 
-def require_linear(form: Any, space: fem.FunctionSpace, name: str) -> None:
+def check_linear_form(form: Any, name: str, space: fem.FunctionSpace, sources: Sources) -> None:
     """Refuse anything but a linear form on the solution's space."""
     if not isinstance(form, ufl.Form):
         raise UnsupportedFormError(f"{name} must be a linear UFL form, not a {type(form).__name__}")
@@ -68,6 +102,16 @@ def require_linear(form: Any, space: fem.FunctionSpace, name: str) -> None:
         raise UnsupportedFormError(
             f"{name} = {quote(form)} is not linear in one TestFunction of the solution's space"
         )
+    _check_integrals(name, form, sources)
+
+
+def _has_blocks(a: Any) -> bool:
+    if isinstance(a, list | tuple):
+        return any(isinstance(row, list | tuple) for row in a)
+    if not isinstance(a, ufl.Form):
+        return False
+    arguments = ufl.algorithms.extract_type(a, ufl.Argument)
+    return any(each.part() is not None for each in arguments)
 
 
 def _check_element(space: fem.FunctionSpace) -> None:
@@ -90,37 +134,49 @@ def _check_element(space: fem.FunctionSpace) -> None:
     )
 
 
-def _check_coefficient(coefficient: Any, space: fem.FunctionSpace) -> None:
-    if not isinstance(coefficient, fem.Function):
+def _check_variables(coefficient: Any, parameters: Any, space: fem.FunctionSpace) -> Sources:
+    parts = parts_of(coefficient)
+    if not parts and not len(parameters):
         raise UnsupportedFormError(
-            "the coefficient must be a piecewise constant dolfinx.fem.Function, "
-            f"not a {type(coefficient).__name__}"
+            "nothing changes between queries: pass coefficient=, or parameters=, or both"
         )
-    own = coefficient.function_space
-    if own.mesh.ufl_domain() != space.mesh.ufl_domain() or own.component():
-        raise UnsupportedFormError(
-            "the coefficient must be a whole Function on the solution's mesh"
-        )
-    element = own.ufl_element()
-    if element.is_quadrature or element.embedded_superdegree != 0 or element.is_real:
-        raise UnsupportedFormError(
-            f"the coefficient '{coefficient.name}' is not piecewise constant. Interpolate it into "
-            "Q = fem.functionspace(mesh, ('DG', 0)) with p = fem.Function(Q); "
-            "p.interpolate(coefficient), and write the form with p"
-        )
+    several = isinstance(coefficient, list | tuple)
+    for each in parts:
+        if not isinstance(each, fem.Constant if several else fem.Function | fem.Constant):
+            raise UnsupportedFormError(
+                "the coefficient must be a dolfinx.fem.Function, a Constant or a list of "
+                f"Constants, not {'a list with ' * several}a {type(each).__name__}"
+            )
+    for index, each in enumerate(parameters):
+        if not isinstance(each, fem.Function | fem.Constant):
+            raise ValueError(
+                f"parameters[{index}] must be a dolfinx.fem.Function or a Constant, "
+                f"not a {type(each).__name__}"
+            )
+    sources = Sources(coefficient, parameters)
+    names = [f"coefficient[{i}]" if several else "the coefficient" for i in range(len(parts))]
+    names += sources.names[len(parts) :]
+    for index, (name, each) in enumerate(zip(names, sources.objects)):
+        if (first := sources.find(each)) not in (index, None):
+            raise ValueError(f"{name} holds the same values as {names[first or 0]}: list it once")
+        if each.dtype != np.float64:
+            raise UnsupportedFormError(
+                f"{name} holds complex or single precision data, but only real float64 is supported"
+            )
+        own = getattr(each, "function_space", space)
+        if own.mesh.ufl_domain() != space.mesh.ufl_domain() or own.component():
+            raise UnsupportedFormError(f"{name} must be a whole Function on the solution's mesh")
+    return sources
 
 
-def _check_integrals(name: str, form: ufl.Form, coefficient: fem.Function) -> None:
+def _check_integrals(name: str, form: ufl.Form, sources: Sources) -> None:
     for integral in form.integrals():
         kind, integrand = integral.integral_type(), integral.integrand()
-        functions = ufl.algorithms.extract_coefficients(integrand)
         if len({*form.ufl_domains(), *ufl.domain.extract_domains(integrand)}) > 1:
             reason = "spans more than one mesh"
-        elif kind not in ("cell", "exterior_facet") and (name == "a" or coefficient in functions):
+        elif kind not in ("cell", "exterior_facet") and (name == "a" or sources.held_by(integrand)):
             reason = f"is an integral of type {kind}, but only dx and ds belong to a single cell"
-        elif any(
-            each.dtype != np.float64 for each in (*functions, *ufl.Form([integral]).constants())
-        ):
+        elif any(each.dtype != np.float64 for each in terminals(integrand)):
             reason = "holds complex or single precision data, but only real float64 is supported"
         elif ufl.algorithms.analysis.has_type(integrand, ufl.classes.ComplexValue):
             reason = "is complex, but only real forms are supported"

@@ -4,50 +4,82 @@ import numpy as np
 import ufl
 from dolfinx import fem
 
-from rfem_dolfinx.errors import SolverFailedError, UnsupportedFormError, warn_caller
-from rfem_dolfinx.forms.affine_decomposition import quote
+from rfem_dolfinx.errors import SolverFailedError, UnsupportedFormError
 from rfem_dolfinx.forms.dirichlet import rigid_motions
 from rfem_dolfinx.forms.discretise import Discretisation
+from rfem_dolfinx.forms.naming import quote
+from rfem_dolfinx.forms.variables import StandIns
+
+# How far the data are moved from the reference, as shares of their values: the first that keeps
+# the weights usable. A large move shows a wrong term best.
+_MOVES = (0.3, 0.03, 1e-3, 0.0)
+# Assemblies agree if they differ by this share of their size: far above rounding.
+_AGREEMENT = 1e-9
 
 
-def check_assembly(model: Discretisation, reference: np.ndarray) -> None:
-    """Refuse the forms unless the terms reproduce DOLFINx's own assembly at a random field."""
+def verify(model: Discretisation, row: np.ndarray) -> None:
+    """Refuse the forms unless the terms reproduce DOLFINx's assembly near some data. Collective."""
     forms, system = model.forms, model.system
-    weights, generator = system.admissible.weights, np.random.default_rng(system.ranks.rank)
-    base = weights.by_cell(reference)
-    noise = generator.uniform(-0.3, 0.3, base.shape)
-    nearby = base + noise * np.where(base == 0, np.abs(base).max(initial=0.0) or 1.0, base)
-    usable = np.isfinite(weights.of(nearby.ravel())).all(axis=0)
-    field, trial = fem.Function(forms.coefficient.function_space), fem.Function(forms.space)
-    field.x.array[: base.size] = np.where(usable[:, None], nearby, base).ravel()
+    generator = np.random.default_rng(system.ranks.rank)
+    stand_ins = _nearby(model, row, generator)
+    weights = system.admissible.weights.of(stand_ins.row)
+    trial = fem.Function(forms.space)
     trial.x.array[:] = generator.standard_normal(len(system.free))
-    field.x.scatter_forward()
     trial.x.scatter_forward()
 
     def assemble(form: ufl.Form) -> np.ndarray:
-        return np.array(
-            fem.assemble_vector(fem.form(ufl.replace(form, {forms.coefficient: field}))).array
-        )
+        return forms.assemble(stand_ins.put_in(form))
 
     expected = assemble(ufl.action(forms.a, trial))
     if model.operator.equal:  # The random tensor is not symmetric, and the terms are.
         expected = (expected + assemble(ufl.action(ufl.adjoint(forms.a), trial))) / 2
-    cell_weights = weights.of(field.x.array)
-    values, column = system.values(cell_weights), trial.x.array[:, None].copy()
+    values, column = system.values(weights), trial.x.array[:, None].copy()
     found, size = np.zeros_like(column), np.zeros_like(column)
     system.stencil.multiply(values, column, found)
     system.stencil.multiply(np.abs(values), np.abs(column), size)
     _require_equal(model, found[:, 0], expected, size[:, 0], f"a = {quote(forms.a)}")
     if system.terms.loads:
-        found = system.right_side(cell_weights)
+        fixed = system.load.copy()
         if system.fixed is not None:
             shift = np.zeros_like(column)
-            fixed = system.stencil.values_of(system.fixed)
-            system.stencil.multiply(fixed, system.offset[:, None].copy(), shift)
-            found = found + shift[:, 0]
-        size = np.abs(found) + system.ranks.max(np.abs(system.load).max(initial=0.0))
-        size += system.ranks.max(np.abs(found).max(initial=0.0))
-        _require_equal(model, found, assemble(forms.L), size, f"L = {quote(forms.L)}")
+            values = system.stencil.values_of(system.fixed)
+            system.stencil.multiply(values, system.offset[:, None].copy(), shift)
+            fixed += shift[:, 0]
+        weighted = system.terms.load(weights, len(fixed))
+        size = _largest(model, system.load, fixed, weighted)
+        _require_equal(model, fixed + weighted, assemble(forms.L), size, f"L = {quote(forms.L)}")
+    named = forms.named()
+    for linear in filter(None, (model.outputs, model.loads)):
+        for form in linear.weighted:
+            fixed = linear.matrix[[form.index]].toarray()[0]
+            weighted = form.terms.load(form.weights.of(stand_ins.row), len(fixed))
+            if not system.ranks.any(not np.isfinite(weighted).all()):  # A query reports that.
+                size = _largest(model, fixed, weighted)
+                _require_equal(model, fixed + weighted, assemble(named[form.name]), size, form.name)
+
+
+def _nearby(model: Discretisation, row: np.ndarray, generator: np.random.Generator) -> StandIns:
+    """Return random data near a row, at which the weights are those that DOLFINx would use."""
+    sources, admissible = model.sources, model.system.admissible
+    steps = generator.uniform(-1.0, 1.0, len(row))
+    for index in range(len(sources.objects)):
+        base, step = row[sources.part(index)], steps[sources.part(index)]
+        step *= np.where(base == 0, np.sign(step) * (np.abs(base).max(initial=0.0) or 1.0), base)
+    # Where such a mean is negative, it shows the least of its values instead.
+    flagged = [formula[0] == "positive_mean" for formula in admissible.weights.formulas]
+    for move in _MOVES:
+        stand_ins = StandIns(sources, row + move * steps, model.forms.space.mesh)
+        weights = np.where(admissible.support, admissible.weights.of(stand_ins.row), 0.0)
+        if not model.system.ranks.any(
+            not np.isfinite(weights).all() or (weights[flagged] < 0).any()
+        ):
+            break
+    return stand_ins
+
+
+def _largest(model: Discretisation, *vectors: np.ndarray) -> np.ndarray:
+    """Return, at every dof, the largest entry that some vectors have on any rank."""
+    return np.full(len(vectors[0]), model.system.ranks.max(np.abs(vectors).max(initial=0.0)))
 
 
 def _require_equal(
@@ -56,7 +88,7 @@ def _require_equal(
     system, both = model.system, np.column_stack([found - expected, size])
     system.add_to_owners(both)
     gap, size = np.abs(both[: system.owned]).T
-    if system.ranks.any(not (gap <= 1e-9 * size).all()):
+    if system.ranks.any(not (gap <= _AGREEMENT * size).all()):
         raise UnsupportedFormError(
             f"the terms read from {name} do not reproduce DOLFINx's own assembly of it, "
             "so the form is not supported"
@@ -102,22 +134,4 @@ def check_definite(model: Discretisation, values: np.ndarray) -> None:
             f"the operator a = {quote(model.forms.a)} is singular at the reference field, so the "
             "solution is not unique. Every connected part of the mesh needs a term that covers it, "
             "and a boundary condition that stops its constants and rigid motions"
-        )
-
-
-def check_balance(model: Discretisation, weights: np.ndarray) -> None:
-    """Warn if the load of a pure Neumann problem is out of balance by more than 1%."""
-    system = model.system
-    if system.mean is None:
-        return
-    load = system.right_side(weights).copy()
-    system.add_to_owners(load)
-    own = load[: system.owned]
-    net, gross = system.ranks.sum(np.array([own.sum(), np.abs(own).sum()]))
-    if abs(net) > 0.01 * gross:
-        warn_caller(
-            f"the load of this pure Neumann problem is out of balance by {abs(net) / gross:.1%}: "
-            f"its sources and fluxes add up to {net:.3g}. "
-            "That excess is taken out evenly over the domain",
-            UserWarning,
         )

@@ -1,14 +1,25 @@
 """The marks by which a saved file recognises its problem."""
 
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from rfem_dolfinx.discrete.expressions import (
+    QUADRATURES,
+    Formula,
+    evaluate,
+    from_lists,
+    leaves_in,
+)
+from rfem_dolfinx.discrete.linear_forms import LinearForms
 from rfem_dolfinx.discrete.operator import add_product
 from rfem_dolfinx.forms.compat import geometry_of
 from rfem_dolfinx.forms.discretise import Discretisation
-from rfem_dolfinx.io.reduced_file import Layout, admissible_from
+from rfem_dolfinx.forms.input_order import numbering
 from rfem_dolfinx.kernels.dense_cholesky import diagonal_of
+
+if TYPE_CHECKING:
+    from rfem_dolfinx.io.reduced_file import Layout
 
 # Marks agree if they differ by this share of their scale: far above rounding, far below an edit.
 _TOLERANCE = 1e-9
@@ -19,7 +30,7 @@ _LAST_PLACES = 16
 
 def difference(
     model: Discretisation,
-    layout: Layout,
+    layout: "Layout",
     facts: dict[str, Any],
     arrays: dict[str, np.ndarray],
     format: int = 1,
@@ -33,11 +44,15 @@ def difference(
     size = model.cells.volumes[:, None] ** (1 / model.system.dimension)
     if ranks.any((np.abs(marks - saved[layout.cells]) > 1e-8 * size + 1e-14 * np.abs(marks)).any()):
         return "mesh: its cells lie elsewhere, or are numbered differently"
-    if len(arrays["lift"]) != dofs:
-        return f"form: its function space has {len(arrays['lift'])} dofs, where this has {dofs}"
+    if (saved_dofs := len(arrays["mark_boundary"])) != dofs:
+        return f"form: its function space has {saved_dofs} dofs, where this has {dofs}"
+    if format == 1 and (model.forms.parameters or model.loads or not model.cells.components):
+        return "problem: one with a piecewise constant coefficient, one load and no parameters"
     found = dof_marks(model, layout, format)
 
     def differs(name: str) -> bool:
+        if name not in found:
+            return False
         (values, scale), before = found[name], arrays[f"mark_{name}"]
         if before.shape[1:] != values.shape[1:]:
             return True
@@ -47,13 +62,19 @@ def difference(
             ).all()
         )
 
-    count, weights_differ = facts["operator_terms"], _weights_differ(model, facts, arrays)
-    if differs("operator") or any(weights_differ[:count]):
+    count, weights_differ = len(model.operator.terms), _weights_differ(model, facts)
+    if differs("variables"):
+        return "coefficient, or other parameters: their number, order or sizes differ"
+    if differs("operator") or any(weights_differ[:count]) or differs("operator_leaves"):
         return "bilinear form a: its terms, or the data in them, differ"
-    if differs("boundary"):
+    if differs("boundary") or differs("lifted"):
         return "boundary condition: the Dirichlet dofs or their values differ"
-    if differs("load") or any(weights_differ):
+    if differs("load") or any(weights_differ) or differs("load_leaves"):
         return "load: the form L, or the data in it, differs"
+    if differs("loads"):
+        return "list of loads: their number, their order or the data in them differ"
+    if model.outputs is not None and model.outputs.weighted and differs("outputs"):
+        return "output: those that hold the coefficient or a parameter differ"
     return None
 
 
@@ -68,7 +89,7 @@ def mesh_marks(model: Discretisation) -> np.ndarray:
 
 
 def dof_marks(
-    model: Discretisation, layout: Layout, format: int = 1
+    model: Discretisation, layout: "Layout", format: int = 1
 ) -> dict[str, tuple[np.ndarray, np.ndarray]]:
     """Return columns that identify the operator, boundary data and load, and their rounding scale.
 
@@ -102,7 +123,7 @@ def dof_marks(
 
     # The load has had the offset's share taken out, and carries that subtraction's rounding.
     rounding = 0.0 if system.fixed is None else 1e-5 * size[:, -1:] * np.abs(system.offset[:, None])
-    return {
+    marks = {
         "operator": (
             operator,
             (size.sum(axis=1, keepdims=True) * 1e-4 + size) * (1 + doubt[:, None] / _TOLERANCE),
@@ -113,9 +134,75 @@ def dof_marks(
         ),
         "load": (load, largest(load) + rounding),
     }
+    if format > 1:
+        for name, columns in _variable_marks(model, weights).items():
+            marks[name] = columns, largest(columns)
+    return marks
 
 
-def _probes(layout: Layout, format: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+def _variable_marks(model: Discretisation, shares: np.ndarray) -> dict[str, np.ndarray]:
+    """Return columns over the dofs that identify all that depends on a query's data."""
+    system, sources = model.system, model.sources
+    admissible, dofs, size = system.admissible, system.terms.dofs, len(system.free)
+    row, sizes = _probe_row(model)
+    by_term = np.zeros((size, len(admissible.support)))
+    for term, formula in enumerate(admissible.weights.formulas):
+        by_cell = np.zeros(len(dofs))
+        for share, leaf in enumerate(leaves_in(formula), start=1):
+            values = admissible.weights.leaves.values(leaf, row[None])[0]
+            values = np.where(admissible.support[term], np.nan_to_num(values), 0.0)
+            # Each is scaled, so that a leaf in small units is not lost beside the others.
+            scale = float(system.ranks.max(np.abs(values).max(initial=0.0))) or 1.0
+            mixed = (1 + _scrambled(np.arange(len(values)))) @ values / scale
+            by_cell += share * (mixed + np.log(scale) * admissible.support[term])
+        by_term[:, term] = np.bincount(dofs.ravel(), (by_cell * shares).repeat(dofs.shape[1]), size)
+    count = len(model.operator.terms)
+    marks = {
+        "operator_leaves": by_term[:, :count].copy(),
+        "load_leaves": by_term[:, count:].copy(),
+        "loads": _linear_marks(model.loads, row, size),
+        "outputs": _linear_marks(model.outputs, row, size)[:, 1:].copy(),
+    }
+    for columns in marks.values():
+        system.add_to_owners(columns)
+    marks["lifted"] = np.zeros((size, 1))
+    if system.lifted is not None:
+        marks["lifted"][system.lifted[0], 0] = row[system.lifted[1]]
+    mixed_sizes = _scrambled(np.arange(len(sizes))) @ sizes
+    marks["variables"] = np.full((size, 1), sources.coefficients + mixed_sizes)
+    marks["loads"] = np.column_stack([marks["loads"], np.full(size, len(model.loads or ()))])
+    return marks
+
+
+def _probe_row(model: Discretisation) -> tuple[np.ndarray, list[int]]:
+    """Return data that are the same on any number of ranks, and each variable's whole size."""
+    parts, sizes = [np.empty(0)], [0]
+    for index, each in enumerate(model.sources.objects):
+        if hasattr(each, "function_space"):
+            places = numbering(each.function_space).index
+            dofmap = each.function_space.dofmap
+            sizes.append(dofmap.index_map.size_global * dofmap.index_map_bs)
+        else:
+            places = np.arange(np.size(each.value))
+            sizes.append(len(places))
+        # Between 0.2 and 0.4, which suits most weights: a fraction, a modulus or Poisson's ratio.
+        parts.append(0.2 + 0.2 * _scrambled(places.astype(np.int64) + (index << 40)))
+    return np.concatenate(parts), sizes
+
+
+def _linear_marks(forms: LinearForms | None, row: np.ndarray, size: int) -> np.ndarray:
+    """Return two mixtures of some forms' vectors: of their fixed parts, and of the others."""
+    columns = np.zeros((size, 2))
+    if forms is not None:
+        shares = 1 + _scrambled(np.arange(len(forms)))
+        columns[:, 0] = forms.matrix.T @ shares
+        for form in forms.weighted:
+            weights = np.nan_to_num(form.weights.of(row), posinf=0.0, neginf=0.0)
+            columns[:, 1] += shares[form.index] * form.terms.load(weights, size)
+    return columns
+
+
+def _probes(layout: "Layout", format: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Return a column over the dofs and a weight for each cell, and each dof's doubt.
 
     Format 1 takes the cosine of a large power, whose last bit depends on the processor's
@@ -141,21 +228,27 @@ def _scrambled(places: np.ndarray) -> np.ndarray:
     return np.asarray((bits >> np.uint64(11)) * 2.0**-53)
 
 
-def _weights_differ(
-    model: Discretisation, facts: dict[str, Any], arrays: dict[str, np.ndarray]
-) -> list[bool]:
-    """Tell, for each term, whether its weight is another function of the coefficient."""
-    saved, weights = admissible_from(facts, arrays).weights, model.system.admissible.weights
-    if saved.components != weights.components:
+def _weights_differ(model: Discretisation, facts: dict[str, Any]) -> list[bool]:
+    """Tell, for each term, whether its weight is another function of its leaves."""
+    saved, weights = from_lists(facts["formulas"]), model.system.admissible.weights
+    if facts.get("components", weights.leaves.components) != weights.leaves.components:
         return [True]
-    if saved.formulas == weights.formulas:
+    if saved == weights.formulas:
         return [False]
     sizes = np.concatenate([np.logspace(-15, 15, 301), np.linspace(0.01, 3.0, 300)])
-    shares = np.random.default_rng(0).uniform(0.2, 1.0, (2 * len(sizes), saved.components))
-    field = (np.concatenate([sizes, -sizes])[:, None] * shares).ravel()
-    before, now = (
-        type(saved)(each.formulas, saved.components, len(shares)).of(field)
-        for each in (saved, weights)
-    )
-    same = [np.allclose(x, y, rtol=1e-9, atol=0.0, equal_nan=True) for x, y in zip(before, now)]
-    return [not each for each in same] + [True] * abs(len(before) - len(now))
+    sizes = np.concatenate([sizes, -sizes])
+    generator = np.random.default_rng(0)
+    known: dict[Formula, Any] = {}
+
+    def agree(first: Formula, second: Formula) -> bool:
+        if first[0] in QUADRATURES or second[0] in QUADRATURES:
+            return first[::2] == second[::2] and agree(first[1], second[1])
+        with np.errstate(all="ignore"):
+            x, y = (
+                evaluate(each, lambda _: sizes * generator.uniform(0.2, 1.0, len(sizes)), known)
+                for each in (first, second)
+            )
+        return bool(np.allclose(x, y, rtol=1e-9, atol=0.0, equal_nan=True))
+
+    differ = [not agree(before, now) for before, now in zip(saved, weights.formulas)]
+    return differ + [True] * abs(len(saved) - len(weights.formulas))

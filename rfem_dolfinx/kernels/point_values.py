@@ -53,13 +53,18 @@ def _add_up(values: np.ndarray, shares: np.ndarray, positive: bool, means: np.nd
             here = values[row, point]
             if shares.shape[1] == cells:
                 for cell in range(cells):
-                    value = here[cell] if shares[point, cell] != 0.0 else 0.0
-                    mean[cell] += shares[point, cell] * value
-                    least[cell] = value if value < least[cell] else least[cell]
-            elif (share := shares[point, 0]) != 0.0:
+                    share = shares[point, cell]
+                    value = here[cell]
+                    if share == 0.0:
+                        value = 0.0
+                    mean[cell] += share * value
+                    least[cell] = min(least[cell], value)
+            elif shares[point, 0] != 0.0:
+                share = shares[point, 0]
                 for cell in range(cells):
                     mean[cell] += share * here[cell]
-                    least[cell] = here[cell] if here[cell] < least[cell] else least[cell]
+                    least[cell] = min(least[cell], here[cell])
         if positive:
             for cell in range(cells):
-                mean[cell] = least[cell] if least[cell] < 0.0 else mean[cell]
+                if least[cell] < 0.0:
+                    mean[cell] = least[cell]

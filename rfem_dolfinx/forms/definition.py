@@ -1,0 +1,72 @@
+"""The problem as the user wrote it."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import ufl
+from dolfinx import fem
+
+
+@dataclass(frozen=True)
+class Forms:
+    """What the user wrote.
+
+    Attributes:
+        a: The bilinear form.
+        L: The load, or None.
+        coefficient: A Function, a Constant, a tuple of Constants, or None.
+        bcs: The Dirichlet conditions.
+        outputs: Linear forms and `PointValues`.
+        space: The solution's space.
+        parameters: The other Functions and Constants that change between queries.
+        loads: Linear forms and `PointSources`, each to be added to L, or None.
+        form_compiler_options: As for ``LinearProblem``.
+        jit_options: As for ``LinearProblem``.
+        petsc_options: As for ``LinearProblem``.
+        petsc_options_prefix: As for ``LinearProblem``.
+        legacy: Whether to split the forms into the terms that a file of format 1 holds.
+    """
+
+    a: ufl.Form
+    L: Any
+    coefficient: Any
+    bcs: Sequence[fem.DirichletBC]
+    outputs: Sequence[Any]
+    space: fem.FunctionSpace
+    parameters: Sequence[Any] = ()
+    loads: Sequence[Any] | None = None
+    form_compiler_options: dict[str, Any] | None = None
+    jit_options: dict[str, Any] | None = None
+    petsc_options: dict[str, Any] | None = None
+    petsc_options_prefix: str | None = None
+    legacy: bool = False
+
+    def named(self) -> dict[str, ufl.Form]:
+        """Return all the UFL forms, by what a message calls them."""
+        every = {"a": self.a, "the load L": self.L}
+        every |= {f"loads[{i}]": each for i, each in enumerate(self.loads or ())}
+        every |= {f"outputs[{i}]": each for i, each in enumerate(self.outputs)}
+        return {n: f for n, f in every.items() if isinstance(f, ufl.Form) and not f.empty()}
+
+    def compile(self, form: ufl.Form) -> fem.Form:
+        """Compile a form with the user's options. Collective."""
+        return fem.form(form, **self._options())
+
+    def assemble(self, form: ufl.Form) -> np.ndarray:
+        """Return a linear form's unassembled vector. Collective."""
+        return np.array(fem.assemble_vector(self.compile(form)).array)
+
+    def evaluate(self, expression: Any, points: np.ndarray, cells: np.ndarray) -> np.ndarray:
+        """Evaluate a UFL expression at the same reference points in some cells. Collective."""
+        mesh = self.space.mesh
+        compiled = fem.Expression(expression, points, comm=mesh.comm, **self._options())
+        return np.asarray(compiled.eval(mesh, cells))
+
+    def _options(self) -> dict[str, Any]:
+        # Copies, since DOLFINx writes into the dictionaries that it is given.
+        return {
+            "form_compiler_options": dict(self.form_compiler_options or {}),
+            "jit_options": dict(self.jit_options or {}),
+        }
