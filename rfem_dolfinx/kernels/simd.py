@@ -8,11 +8,12 @@ C-contiguous array and are not checked.
 
 import operator
 from collections.abc import Callable
+from functools import cache
 from typing import Any
 
 import numpy as np
-from llvmlite import ir
-from numba import types
+from llvmlite import binding, ir
+from numba import config, types
 from numba.core import cgutils
 from numba.extending import intrinsic, models, overload, register_model
 
@@ -28,6 +29,36 @@ SIXTEEN: Width = (0,) * 16
 AHEAD = 32
 # Neighbouring cells add to different copies of a total, so as not to wait for one another.
 COPIES = 4
+
+
+def bare_kernel(function: Callable[..., Any]) -> Any:
+    """Make a `kernel` that allocates nothing, and so need not count references to its arrays.
+
+    The counts are atomic: threads that share an array would wait for each other at every call.
+    """
+    dispatcher = kernel(function)
+    dispatcher.targetoptions.update(_nrt=False, no_cfunc_wrapper=True)
+    return dispatcher
+
+
+def inner_kernel(function: Callable[..., Any]) -> Any:
+    """Make a `bare_kernel` that only other kernels call, and that is inlined into them."""
+    dispatcher = bare_kernel(function)
+    dispatcher.targetoptions.update(forceinline=True, no_cpython_wrapper=True)
+    return dispatcher
+
+
+def register_width(dtype: type = np.float64) -> Width:
+    """Return the lanes of the processor that Numba compiles for, in at least 32 bytes."""
+    return (0,) * (_register_bytes() // np.dtype(dtype).itemsize)
+
+
+@cache
+def _register_bytes() -> int:
+    features = config.CPU_FEATURES  # type: ignore[attr-defined]
+    if features is None:
+        features = binding.get_host_cpu_features().flatten()
+    return 64 if "+avx512f" in features else 32
 
 
 def aligned(rows: int, lanes: int, dtype: type = np.float64) -> np.ndarray:
@@ -261,6 +292,7 @@ def _elementwise(instruction: Callable[[Any, Any, Any], Any]) -> Any:
 
 
 minimum = _elementwise(lambda builder, a, b: builder.select(builder.fcmp_ordered("<", a, b), a, b))
+maximum = _elementwise(lambda builder, a, b: builder.select(builder.fcmp_ordered(">", a, b), a, b))
 
 
 def _define(name: str, *operators: Any) -> None:
@@ -287,3 +319,95 @@ def read_only(array: np.ndarray) -> np.ndarray:
     view = array.view()
     view.flags.writeable = False
     return view
+
+
+@intrinsic
+def spread(_: Any, array: Any, offset: Any, width: Any, wide: Any) -> Any:
+    """Read ``width`` consecutive elements, and repeat them to fill a ``wide`` vector."""
+
+    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        vector = context.get_value_type(Lanes(array.dtype, len(width)))
+        address = _address(context, builder, signature, arguments)
+        part = builder.load(builder.bitcast(address, vector.as_pointer()), align=2)
+        return _shuffle(builder, part, part, [lane % len(width) for lane in range(len(wide))])
+
+    result = Lanes(array.dtype, len(wide))
+    return (result(array, offset, width, wide), emit) if _contiguous(array) else None
+
+
+@intrinsic
+def index(_: Any, array: Any, offset: Any) -> Any:
+    """Read one integer, without the test for a negative offset that ``array[offset]`` makes."""
+
+    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        value = builder.load(_address(context, builder, signature, arguments))
+        return context.cast(builder, value, array.dtype, types.intp)
+
+    return (types.intp(array, offset), emit) if _contiguous(array) else None
+
+
+@intrinsic
+def magnitude(_: Any, value: Any) -> Any:
+    """Take each lane's absolute value."""
+
+    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        prototype = ir.FunctionType(arguments[0].type, [arguments[0].type])
+        name = f"llvm.fabs.v{value.width}f{value.dtype.bitwidth}"
+        return builder.call(
+            cgutils.get_or_insert_function(builder.module, prototype, name), arguments
+        )
+
+    return value(value), emit
+
+
+@intrinsic
+def zeros(_: Any, array: Any, width: Any) -> Any:
+    """Return zero in every lane, in the precision of an array."""
+
+    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        return ir.Constant(context.get_value_type(signature.return_type), None)
+
+    return Lanes(array.dtype, len(width))(array, width), emit
+
+
+@intrinsic
+def repeat(_: Any, value: Any, wide: Any) -> Any:
+    """Repeat a vector to fill a ``wide`` one."""
+
+    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        order = [lane % value.width for lane in range(len(wide))]
+        return _shuffle(builder, arguments[0], arguments[0], order)
+
+    return Lanes(value.dtype, len(wide))(value, wide), emit
+
+
+def _addresses(context: Any, builder: Any, signature: Any, arguments: Any) -> list[Any]:
+    """Point at ``array[offset + start]`` for each of a tuple of starts, the third argument."""
+    address = _address(context, builder, signature, arguments)
+    return [builder.gep(address, [start]) for start in cgutils.unpack_tuple(builder, arguments[2])]
+
+
+@intrinsic
+def take(_: Any, array: Any, offset: Any, starts: Any) -> Any:
+    """Read the element at one offset from each of a tuple of starts."""
+
+    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        scalars = [builder.load(at) for at in _addresses(context, builder, signature, arguments)]
+        return _pack(context, builder, signature.return_type, scalars)
+
+    result = Lanes(array.dtype, len(starts))
+    return (result(array, offset, starts), emit) if _contiguous(array) else None
+
+
+@intrinsic
+def put(_: Any, array: Any, offset: Any, starts: Any, value: Any) -> Any:
+    """Write what `take` would read. Of lanes with the same start, the first is kept."""
+
+    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        vector = _as_lanes(context, builder, arguments[3], value, Lanes(array.dtype, value.width))
+        addresses = _addresses(context, builder, signature, arguments)
+        for lane in reversed(range(value.width)):
+            builder.store(builder.extract_element(vector, ir.IntType(32)(lane)), addresses[lane])
+        return context.get_dummy_value()
+
+    return (types.none(array, offset, starts, value), emit) if _contiguous(array) else None

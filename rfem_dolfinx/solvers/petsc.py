@@ -1,7 +1,8 @@
 """Full solves, by PETSc, on matrices that come from the stored map."""
 
+from collections.abc import Mapping
 from contextlib import suppress
-from typing import Any
+from typing import Any, NoReturn
 
 from petsc4py import PETSc
 
@@ -9,6 +10,16 @@ import numpy as np
 
 from rfem_dolfinx.discrete.system import FullSystem
 from rfem_dolfinx.errors import SolverFailedError
+from rfem_dolfinx.solvers import refinement
+from rfem_dolfinx.solvers.petsc_objects import (
+    describe,
+    destroying,
+    locked,
+    options_set,
+    stop_reason,
+)
+from rfem_dolfinx.solvers.protocol import Outcome, Systems
+from rfem_dolfinx.solvers.residual import Residual
 
 # The most unknowns, by dimension, whose factor is sure to fit in a few gigabytes.
 _DIRECT_LIMIT = {1: 10**9, 2: 4_000_000, 3: 450_000}
@@ -17,6 +28,16 @@ _DIRECT_LIMIT = {1: 10**9, 2: 4_000_000, 3: 450_000}
 _QUICK_LIMIT = 120_000
 # From this many, multigrid may beat it on a scalar problem, and gains more from more ranks.
 _MULTIGRID_FROM = 20_000
+# Past this contrast, multigrid may leave a stiff island at the wrong level.
+_MULTIGRID_CONTRAST = 1e6
+# Multigrid has passed its trial if it gains six digits in so many iterations.
+_TRIAL_ITERATIONS = 16
+_MOST_ITERATIONS = 1000
+# An iteration's tolerance in a step of refinement, and the tightest one in the first solve.
+_STEP_RTOL = 1e-3
+_FIRST_RTOL = 1e-10
+# Up to so many unknowns, by dimension, PETSc's own factorisation beats a supernodal package's.
+_OWN_FACTOR_LIMIT = {1: 40_000, 2: 40_000, 3: 3000}
 
 
 class PETScSolver:
@@ -28,11 +49,32 @@ class PETScSolver:
     Attributes:
         matrix: The matrix last set, times a scaling if it is to be factorised.
         held: Whether each dof is a Dirichlet or a pinned one.
+        failure: PETSc's own reason for the latest failure, or an empty string.
     """
 
-    def __init__(self, system: FullSystem, comm: Any, motions: np.ndarray) -> None:
-        """Lay out the matrix. The columns of ``motions`` are its near null space."""
+    @locked
+    def __init__(
+        self,
+        system: FullSystem,
+        comm: Any,
+        motions: np.ndarray,
+        *,
+        options: Mapping[str, Any] | None = None,
+        prefix: str | None = None,
+    ) -> None:
+        """Lay out the matrix. Collective.
+
+        Args:
+            system: The system.
+            comm: Its communicator.
+            motions: Its near null space, in columns.
+            options: As `LinearProblem`'s ``petsc_options``. They govern `solve_systems` and
+                `improve`, as do any in PETSc's database under the prefix.
+            prefix: As its ``petsc_options_prefix``.
+        """
         self._system, self._motions = system, motions
+        self._options, self._prefix = dict(options or {}), prefix or "rfem_dolfinx_"
+        self.failure = ""
         block = system.block
         number = system.numbering.astype(PETSc.IntType)
         self.held = ~system.free | ((number == 0) & (system.mean is not None))
@@ -46,7 +88,8 @@ class PETScSolver:
             np.concatenate([below, number, beside]), np.concatenate([beside, number, below])
         )
         self.matrix.setOption(PETSc.Mat.Option.SPD, True)
-        self._solvers: dict[bool, PETSc.KSP] = {}
+        self._solvers: dict[tuple[bool, bool], PETSc.KSP] = {}
+        self._custom = False
         self._scale = np.ones(len(number))
         self._direct, self._values = True, np.empty((0, 1))
 
@@ -61,25 +104,35 @@ class PETScSolver:
         return self._system.unknowns <= _DIRECT_LIMIT[self._system.dimension]
 
     @property
-    def _suits_multigrid(self) -> bool:
-        system = self._system
-        return system.dimension == 3 and system.block == 1 and system.unknowns > _MULTIGRID_FROM
+    @locked
+    def has_options(self) -> bool:
+        """Whether the user has given options, directly or through PETSc's database."""
+        named = (key.startswith(self._prefix) for key in PETSc.Options().getAll())
+        return bool(self._options) or any(named)
 
+    def suits_multigrid(self, contrast: float = 1.0) -> bool:
+        """Tell whether multigrid is likely to beat a factorisation, for a few loads."""
+        system = self._system
+        large = system.dimension == 3 and system.block == 1 and system.unknowns > _MULTIGRID_FROM
+        return bool(large and contrast < _MULTIGRID_CONTRAST)
+
+    @locked
     def set_for_loads(self, values: np.ndarray, few: bool) -> bool:
         """Fill the matrix for the quicker solver, and tell whether that is the direct one.
 
         For a ``few`` dozen loads multigrid is given a trial. Stretched cells, a high degree or a
         singular matrix make it fail.
         """
-        if self.factorises and few and self._suits_multigrid:
+        if self.factorises and few and self.suits_multigrid():
             self.set(values, direct=False)
             noise = np.random.default_rng(self._system.ranks.rank).random((len(self.held), 1))
             with suppress(SolverFailedError):
-                self._solve(noise, 1e-6, most=16)
+                self._solve(noise, 1e-6, most=_TRIAL_ITERATIONS)
                 return False
         self.set(values, self.factorises)
         return self.factorises
 
+    @locked
     def set(self, values: np.ndarray, direct: bool) -> None:
         """Fill the matrix with one column of values, for the direct solver or for multigrid."""
         system, below = self._system, values[: len(self._rows), 0]
@@ -92,8 +145,9 @@ class PETScSolver:
         below = below * self._scale.take(self._rows) * self._scale.take(self._columns)
         diagonal = np.where(self.held & (total == 0), 1.0, diagonal * self._scale**2)
         self.matrix.setValuesCOO(np.concatenate([below, diagonal, below]), PETSc.InsertMode.INSERT)
-        self._direct, self._values = direct, values
+        self._direct, self._values, self._custom = direct, values, False
 
+    @locked
     def solve(self, loads: np.ndarray, rtol: float = 1e-10) -> np.ndarray:
         """Solve for columns of unassembled loads, which are overwritten. Ghosts are updated.
 
@@ -112,31 +166,29 @@ class PETScSolver:
                 self.set(self._values, direct=True)
         return self._solve(loads, rtol)
 
-    def _solve(self, loads: np.ndarray, rtol: float, most: int = 1000) -> np.ndarray:
+    def _solve(self, loads: np.ndarray, rtol: float, most: int = _MOST_ITERATIONS) -> np.ndarray:
         system, solver = self._system, self._solver()
         owned, scale = system.owned, (self._scale * ~self.held)[: system.owned, None]
         right = np.asfortranarray(system.assembled(loads)[:owned] * scale)
         solution = np.zeros_like(right)
-        if self._direct and right.shape[1] > 1:
+        if self._direct and right.shape[1] > 1 and not self._custom:
             sizes = (owned, None), (None, right.shape[1])
             operands = [PETSc.Mat().createDense(sizes, comm=solver.comm) for _ in range(2)]
             operands[0].getDenseArray()[:] = right
-            self._call(solver.matSolve, operands)
-            solution[:] = operands[1].getDenseArray()
-            for operand in operands:
-                operand.destroy()
+            with destroying(*operands):
+                self._call(solver.matSolve, operands)
+                solution[:] = operands[1].getDenseArray()
         else:
-            solver.setTolerances(rtol=rtol, atol=0.0, max_it=most)
+            if not self._custom:
+                solver.setTolerances(rtol=rtol, atol=0.0, max_it=most)
             operands = self.matrix.createVecs()
-            for column in range(right.shape[1]):
-                operands[0].array[:] = right[:, column]
-                self._call(solver.solve, operands)
-                solution[:, column] = operands[1].array_r
-            for operand in operands:
-                operand.destroy()
+            with destroying(*operands):
+                for column in range(right.shape[1]):
+                    operands[0].array[:] = right[:, column]
+                    self._call(solver.solve, operands)
+                    solution[:, column] = operands[1].array_r
         if system.ranks.any(not np.isfinite(solution).all()):
-            self.release()
-            raise SolverFailedError("the solution is not finite")
+            self._fail("PETSc's solution is not finite")
         loads[:owned] = solution * scale
         system.update_ghosts(loads)
         system.centre(loads)
@@ -155,85 +207,145 @@ class PETScSolver:
         Returns:
             The relative L2 error, estimated by iterative refinement. Infinite if the solver failed.
         """
-        system, values = self._system, self._system.values(weights)
-        direct = not (self._suits_multigrid and system.contrast(weights) < 1e6)
-        error = np.inf
-        for choice in dict.fromkeys([direct and self.factorises, self._factor_fits]):
-            self.set(values, choice)
-            state = np.where(system.free, 0.0, guess - offset)[:, None]
-            try:
-                error = self._iterate(values, load, state, offset, rtol)
-            except SolverFailedError:
-                continue
-            np.copyto(guess, state[:, 0] + offset, where=system.free)
-            # Past the quick limit, a factorisation is not worth the last digits.
-            if error <= (rtol if self.factorises else max(rtol, 1e-10)) or self._direct:
-                break
-        return error
+        rows = [np.ascontiguousarray(row)[None] for row in weights]
+        systems = Systems(rows, load[None, None], guess[None, None], offset)
+        return float(self.solve_systems(systems, rtol).errors[0])
 
+    @locked
+    def solve_systems(self, systems: Systems, rtol: float) -> Outcome:
+        """See `BatchSolver.solve`."""
+        count, custom = len(systems.solutions), self.has_options
+        errors, direct, reasons = np.full(count, np.inf), np.zeros(count, dtype=bool), {}
+        contrasts = self._system.contrasts(systems.weights)[0]
+        for field, rows in enumerate(systems.solutions):
+            residual = Residual(self._system, [block[field] for block in systems.weights])
+            loads = systems.loads[field % len(systems.loads)].T
+            first = self.factorises and not self.suits_multigrid(contrasts[field])
+            for choice in dict.fromkeys([first] if custom else [first, self._factor_fits]):
+                if choice != self._direct or custom != self._custom or self._differs(residual):
+                    self.set(residual.values, choice)
+                    self._custom = custom
+                try:
+                    with np.errstate(all="ignore"):
+                        errors[field] = self._refine(residual, loads, rows, systems.offset, rtol)
+                except SolverFailedError:
+                    continue
+                direct[field] = self._solver().getType() == "preonly"
+                # Past the quick limit, a factorisation is not worth the last digits.
+                if errors[field] <= (rtol if self.factorises else max(rtol, _FIRST_RTOL)):
+                    break
+            if errors[field] == np.inf:
+                reasons[field] = self.failure
+        return Outcome(errors, direct, reasons)
+
+    @locked
     def release(self) -> None:
-        """Free the factors and the multigrid hierarchy."""
+        """Free the factors and the multigrid hierarchy. Collective."""
         while self._solvers:
             self._solvers.popitem()[1].destroy()
 
-    def _iterate(
+    @locked
+    def destroy(self) -> None:
+        """Free every PETSc object, after which the solver cannot be used. Collective."""
+        self.release()
+        self.matrix.destroy()
+
+    def _differs(self, residual: Residual) -> bool:
+        return self._system.ranks.any(not np.array_equal(residual.values, self._values))
+
+    def _refine(
         self,
-        values: np.ndarray,
-        load: np.ndarray,
-        state: np.ndarray,
+        residual: Residual,
+        loads: np.ndarray,
+        rows: np.ndarray,
         offset: np.ndarray,
         rtol: float,
     ) -> float:
-        system, product, error = self._system, np.zeros_like(state), np.inf
-        for attempt in range(6):
-            system.stencil.multiply(values, state, product)
-            step = self.solve(
-                load[:, None] - product, max(1e-2 * rtol, 1e-10) if not attempt else 1e-3
-            )
-            state += step
-            if attempt:
-                size, before = system.norm(state[:, 0] + offset), error
-                # A step that has stopped shrinking is rounding, of which it shows only a part.
-                error = max(4 * system.norm(step[:, 0]) / size, 2e-16) if size else 0.0
-                if error <= rtol:
-                    break
-                if error > 0.3 * before:
-                    return max(error, before)
-        return error
+        """Solve into the rows by iterative refinement, and return the worst error."""
+        system = self._system
+        states = np.where(system.free, 0.0, rows - offset).T.copy()
+        states += self._solve(residual(loads, states)[0], max(1e-2 * rtol, _FIRST_RTOL))
+        progress = refinement.Progress(np.ones(len(rows)), self._contraction(residual), False)
+        while progress.continues(rtol):
+            left, energies = residual(loads, states)
+            steps = self._solve(left, _STEP_RTOL)
+            states += steps
+            sets = steps, states, states + offset[:, None]
+            norms = np.array([[system.norm(column) for column in each.T] for each in sets])
+            progress.record(*np.square(norms / np.where(norms[2] > 0, norms[2], 1.0)), *energies)
+        np.copyto(rows, states.T + offset, where=system.free)
+        return float(progress.errors.max())
+
+    def _contraction(self, residual: Residual) -> np.ndarray:
+        """Measure by a probe how much of an error a factorisation leaves. See `cholesky`."""
+        system = self._system
+        if self._solver().getType() != "preonly":
+            return np.zeros(1)
+        probe = residual.values[len(self._rows) :]
+        if system.block > 1 or system.mean is not None:
+            probe = probe * (1 + np.sin(system.numbering[:, None]))
+        solution = self._solve(probe.copy(), _STEP_RTOL)
+        step = self._solve(residual(probe, solution)[0], _STEP_RTOL)
+        return np.asarray(system.ranks.max(refinement.contraction_seen(step, solution)))
 
     def _call(self, solve: Any, operands: Any) -> None:
         try:
-            solve(*operands)
-            reason = self._solver().getConvergedReason()
+            # A package such as MUMPS reads its options only when it factorises.
+            with options_set(self._prefix, self._options if self._custom else {}):
+                solve(*operands)
+            reason = stop_reason(self._solver())
         except PETSc.Error as error:
-            reason = -error.ierr
-        if self._system.ranks.any(reason < 0):
-            self.release()
-            raise SolverFailedError(f"PETSc stopped with reason {reason}")
+            reason = describe(error)
+        if self._system.ranks.any(reason):
+            self._fail(next(filter(None, self._system.ranks.gather(reason))))
+
+    def _fail(self, reason: str) -> NoReturn:
+        self.failure = reason
+        self.release()
+        raise SolverFailedError(reason)
 
     def _solver(self) -> PETSc.KSP:
-        if self._direct not in self._solvers:
-            solver = self._solvers[self._direct] = PETSc.KSP().create(self.matrix.comm)
+        key = self._direct, self._custom
+        if key not in self._solvers:
+            solver = self._solvers[key] = PETSc.KSP().create(self.matrix.comm)
             solver.setOperators(self.matrix)
-            if self._direct:
-                small = self._system.unknowns < (40_000 if self._system.dimension < 3 else 3000)
-                use_factorisation(solver, small)
+            if self._custom:
+                self._apply_options(solver)
             else:
-                solver.setType("cg")
-                solver.getPC().setType("gamg")
-                self._attach_motions()
-        return self._solvers[self._direct]
+                self._use_default(solver)
+        return self._solvers[key]
+
+    def _use_default(self, solver: PETSc.KSP) -> None:
+        system = self._system
+        if self._direct:
+            use_factorisation(solver, system.unknowns < _OWN_FACTOR_LIMIT[system.dimension])
+        else:
+            solver.setType("cg")
+            solver.getPC().setType("gamg")
+            self._attach_motions()
+
+    def _apply_options(self, solver: PETSc.KSP) -> None:
+        """Start from PETSc's defaults, as `LinearProblem` does."""
+        solver.setOptionsPrefix(self._prefix)
+        self._attach_motions()
+        try:
+            with options_set(self._prefix, self._options):
+                solver.setFromOptions()
+        except PETSc.Error as error:
+            self._fail(describe(error))
 
     def _attach_motions(self) -> None:
         """Tell multigrid about rigid motions."""
         system = self._system
         if system.block > 1:
-            motions = self._motions[: system.owned]
+            motions = self._motions[: system.owned] * self._scale[: system.owned, None] ** -1
             factor = np.linalg.cholesky(system.ranks.sum(motions.T @ motions))
             vectors = [self.matrix.createVecRight() for _ in motions.T]
             for vector, motion in zip(vectors, np.linalg.solve(factor, motions.T), strict=True):
                 vector.array[:] = motion
-            self.matrix.setNearNullSpace(PETSc.NullSpace().create(False, vectors, self.matrix.comm))
+            space = PETSc.NullSpace().create(False, vectors, self.matrix.comm)
+            with destroying(space, *vectors):
+                self.matrix.setNearNullSpace(space)
 
 
 def use_factorisation(solver: PETSc.KSP, small: bool) -> None:

@@ -1,0 +1,65 @@
+"""A residual that loses no digits to the level of the solution.
+
+``(A x)[i] = sum(a[i, j] * (x[j] - x[i]) for j != i) + row_sum[i] * x[i]``. The diagonal, which is a
+rounded sum of the other entries, takes no part. So a stiff island at any level exerts no force.
+With several components, ``x[i]`` is the value at i's node of j's component.
+"""
+
+import numpy as np
+
+from rfem_dolfinx.kernels.simd import Width, bare_kernel, index, load, magnitude, store, zeros
+
+
+@bare_kernel
+def subtract_product(
+    starts: np.ndarray,
+    columns: np.ndarray,
+    values: np.ndarray,
+    row_sums: np.ndarray,
+    x: np.ndarray,
+    out: np.ndarray,
+    energies: np.ndarray,
+    components: Width,
+    width: Width,
+) -> None:
+    """Take ``A x`` off ``out``. All numbers are float64, with a column for each matrix.
+
+    Args:
+        starts: Where each row's entries below the diagonal start.
+        columns: Their columns.
+        values: Their values.
+        row_sums: Each row's sum over each component's columns. It is empty if all are zero.
+        x: Shape ``(dofs, lanes)``.
+        out: The same shape.
+        energies: Its two rows get ``x @ A @ x``, and the sum of the magnitudes of its terms.
+        components: As long as a node has components.
+        width: As long as there are lanes.
+    """
+    lanes = len(width)
+    block = len(components)
+    energy = gross = zeros(x, width)
+    for row in range(len(x)):
+        mine = row % block
+        here = load(x, row * lanes, width)
+        force = zeros(x, width)
+        for k in range(index(starts, row), index(starts, row + 1)):
+            column = index(columns, k)
+            other = column % block
+            entry = load(values, k * lanes, width)
+            there = load(x, column * lanes, width)
+            pull = entry * (there - load(x, (row - mine + other) * lanes, width))
+            back = here - load(x, (column - other + mine) * lanes, width)
+            force += pull
+            store(out, column * lanes, load(out, column * lanes, width) - entry * back)
+            energy += pull * back
+            gross += magnitude(pull * back)
+        if len(row_sums):
+            for other in range(block):
+                entry = load(row_sums, (row * block + other) * lanes, width)
+                pull = entry * load(x, (row - mine + other) * lanes, width)
+                force += pull
+                energy += pull * here
+                gross += magnitude(pull * here)
+        store(out, row * lanes, load(out, row * lanes, width) - force)
+    store(energies, 0, energy)
+    store(energies, lanes, gross)

@@ -1,0 +1,159 @@
+"""The direct route: a batch of fields, in blocks, on threads and ranks."""
+
+from collections.abc import Iterator
+from dataclasses import replace
+from functools import cached_property
+
+import numpy as np
+
+from rfem_dolfinx.discrete.system import FullSystem
+from rfem_dolfinx.kernels.simd import register_width
+from rfem_dolfinx.parallel.threads import in_parts
+from rfem_dolfinx.solvers.cholesky import Factor, Layout
+from rfem_dolfinx.solvers.protocol import Outcome, Systems
+from rfem_dolfinx.solvers.sharing import FieldSharing
+from rfem_dolfinx.solvers.symbolic import Fronts, order_unknowns
+from rfem_dolfinx.solvers.whole_system import gather_system
+
+# The most bytes that the factors and their work arrays take on one rank.
+MEMORY_LIMIT = 2 * 2**30
+# `in_parts` gives a thread this many items at least.
+_ITEMS_PER_THREAD = 8
+_NOT_DEFINITE = (
+    "its Cholesky factorisation met a pivot that is not positive, or a number that is not finite: "
+    "the matrix is singular or indefinite, at least to rounding"
+)
+
+
+class DirectSolver:
+    """Factorises each field's matrix, on the rank to which the field is dealt."""
+
+    def __init__(self, system: FullSystem) -> None:
+        """Order the unknowns. No factor is allocated yet. Collective."""
+        self._system, self._whole = system, gather_system(system)
+        self._pattern = self._whole.pattern()
+        self._ordering = order_unknowns(self._pattern, MEMORY_LIMIT // 8)
+        self._layouts: dict[bool, Layout] = {}
+        self._factors: dict[tuple[int, type, int], Factor] = {}
+
+    @cached_property
+    def fits(self) -> bool:
+        """Whether one field's factor is within the memory limit."""
+        if self._ordering is None:
+            return False
+        # The fronts and the padding take well under ten times the room of the entries.
+        sure = 8 * 10 * self._ordering.entries < MEMORY_LIMIT
+        return sure or self._bytes(1, np.float64) <= MEMORY_LIMIT
+
+    @property
+    def factor_work(self) -> float:
+        """The multiply-adds of one factorisation."""
+        return np.inf if self._ordering is None else self._ordering.work
+
+    def work(self, loads: int) -> float:
+        """Return the multiply-adds for one field: assembly, factorisation and substitutions."""
+        if self._ordering is None:
+            return np.inf
+        substitutions = 2.0 * self._ordering.entries * (loads + 1)
+        return float(self._whole.assembly.nnz + self.factor_work + substitutions)
+
+    def solve(self, systems: Systems, rtol: float) -> Outcome:
+        """See `BatchSolver.solve`."""
+        ranks, count = self._system.ranks, len(systems.solutions)
+        if ranks.size == 1:
+            errors = self._solve_whole(systems, rtol)
+        else:
+            errors, mine = np.zeros(count), self._sharing.collect(systems)
+            with ranks.together():
+                if len(mine.solutions):
+                    errors[ranks.share(count)] = self._solve_whole(mine, rtol)
+            self._sharing.hand_back(mine.solutions, systems.solutions)
+            errors = ranks.sum(errors)
+        reasons = dict.fromkeys(np.flatnonzero(errors == np.inf).tolist(), _NOT_DEFINITE)
+        return Outcome(errors, np.ones(count, dtype=bool), reasons)
+
+    def release(self) -> None:
+        """Free the factors."""
+        self._factors.clear()
+
+    def _solve_whole(self, systems: Systems, rtol: float) -> np.ndarray:
+        count, loads, size = systems.solutions.shape
+        systems = replace(systems, loads=np.ascontiguousarray(systems.loads, dtype=np.float64))
+        if count > 1 and self._share_a_matrix(systems):
+            every = np.broadcast_to(systems.loads, systems.solutions.shape)
+            shape = (1, count * loads, size)
+            one = replace(
+                systems, loads=every.reshape(shape), solutions=systems.solutions.reshape(shape)
+            )
+            error = self._solve_whole(one, rtol)
+            if error[0] <= rtol:  # Else each field must have its own verdict.
+                return np.repeat(error, count)
+        errors = np.full(count, np.inf)
+        lanes = len(register_width())
+        if count == 1 or self._bytes(lanes, np.float64) > MEMORY_LIMIT:
+            lanes = 1
+        self._run(systems, list(range(count)), rtol, lanes, np.float64, errors)
+        return errors
+
+    def _share_a_matrix(self, systems: Systems) -> bool:
+        blocks = systems.weights[: len(self._system.terms.matrices)]
+        rows = [block[:, : self._whole.cells] for block in blocks]
+        return all(np.array_equal(row, each[0]) for each in rows for row in each[1:])
+
+    def _run(
+        self,
+        systems: Systems,
+        fields: list[int],
+        rtol: float,
+        lanes: int,
+        dtype: type,
+        errors: np.ndarray,
+    ) -> None:
+        """Solve for some fields, in blocks that the threads take in turn, and note the errors."""
+        blocks = [fields[first : first + lanes] for first in range(0, len(fields), lanes)]
+        threads = min(len(blocks), max(1, MEMORY_LIMIT // self._bytes(lanes, dtype)))
+        self._make_room(lanes, dtype, threads)
+        waiting: Iterator[list[int]] = iter(blocks)
+
+        def work(part: slice) -> None:
+            key = lanes, dtype, part.start // _ITEMS_PER_THREAD
+            if key not in self._factors:
+                self._factors[key] = Factor(self._whole, self._layout(lanes), lanes, dtype)
+            for block in waiting:
+                errors[block] = self._factors[key].solve(systems, block, rtol, len(blocks) == 1)
+
+        in_parts(work, _ITEMS_PER_THREAD * threads, self._system.ranks)
+
+    def _make_room(self, lanes: int, dtype: type, threads: int) -> None:
+        """Drop the factors that are kept, if they would not fit beside those now wanted."""
+        others = [key for key in self._factors if key[:2] != (lanes, dtype) or key[2] >= threads]
+        kept = sum(self._bytes(*key[:2]) for key in others)
+        if kept + threads * self._bytes(lanes, dtype) > MEMORY_LIMIT:
+            self.release()
+
+    def _bytes(self, lanes: int, dtype: type) -> int:
+        """Return the size of a `Factor`."""
+        layout, size = self._layout(lanes), len(self._whole.free)
+        own = (int(layout.plan.panels[-1]) + layout.stack) * np.dtype(dtype).itemsize
+        vectors = 8 * (sum(self._whole.assembly.shape) + 4 * size)
+        return int(lanes * (own + vectors) + 32 * len(register_width()) * size)
+
+    def _layout(self, lanes: int) -> Layout:
+        alone = lanes == 1
+        if alone not in self._layouts:
+            whole = self._whole
+            plan, stack = self._fronts.plan(len(register_width()) if alone else 1)
+            shares = 1.0 * whole.unknown
+            if whole.block > 1:  # A constant would miss the rotations.
+                shares *= 1 + np.random.default_rng(0).standard_normal(len(shares))
+            self._layouts[alone] = Layout(plan, stack, whole.couplings(), shares)
+        return self._layouts[alone]
+
+    @cached_property
+    def _fronts(self) -> Fronts:
+        assert self._ordering is not None
+        return Fronts(self._pattern, self._ordering, np.flatnonzero(self._whole.unknown))
+
+    @cached_property
+    def _sharing(self) -> FieldSharing:
+        return FieldSharing(self._system)

@@ -1,0 +1,117 @@
+"""The iterative route: which systems go through conjugate gradients, and in what precision."""
+
+import numpy as np
+
+from rfem_dolfinx.discrete.system import FullSystem
+from rfem_dolfinx.kernels.ssor_cg import from_lanes
+from rfem_dolfinx.solvers.pcg import Goal, Krylov
+from rfem_dolfinx.solvers.protocol import Outcome, Systems
+from rfem_dolfinx.solvers.stopping import safety_factor
+
+# The lanes in float32 and in float64: a cache line of each.
+_SINGLE_LANES = 16
+_DOUBLE_LANES = 8
+# Past this contrast, the safety factor asks for more digits than the iteration can give.
+_MOST_CONTRAST = 1e9
+# The tightest tolerances that are worth trying in float64 and in float32.
+_DOUBLE_RTOL = 1e-12
+_SINGLE_RTOL = 1e-5
+# Past this condition a stiff island leaks in float32, and the iteration may never see its level.
+_SINGLE_CONDITION = 2e5
+# Once most of a block has failed, fields above this share of its contrast are not tried.
+_TOO_HARD = 0.3
+
+
+class IterativeSolver:
+    """Conjugate gradients, with a lane for each load of each field."""
+
+    def __init__(self, system: FullSystem) -> None:
+        self._system = system
+        self._krylov: dict[int, Krylov] = {}
+        self._no_basis = np.empty((len(system.free), 0), np.float32)
+        self._basis = self._no_basis
+        # The iterations that cost as much as a solve by another route.
+        size = system.unknowns
+        self._budget = int(np.clip(size / 40 if system.dimension == 3 else size**0.5, 60, 2000))
+
+    def solve(self, systems: Systems, rtol: float) -> Outcome:
+        """See `BatchSolver.solve`. A field that is left to another route has an infinite error."""
+        system, coarse = self._system, systems.coarse
+        count, loads, _ = systems.solutions.shape
+        basis = self._no_basis if coarse is None else coarse.basis
+        if basis is not self._basis:
+            self._basis, self._krylov = basis, {}
+        contrast, coherent, jump = system.contrasts(systems.weights)
+        resolved = np.zeros(count, dtype=bool) if coarse is None else coarse.resolved
+        safety = safety_factor(coherent, jump, resolved)
+        spread = system.unknowns ** (2 / system.dimension)
+        wanted = (contrast < _MOST_CONTRAST) & (rtol > _DOUBLE_RTOL)
+        wanted &= rtol > 1e-17 * contrast * spread
+        single = (safety * spread < _SINGLE_CONDITION) & (rtol >= _SINGLE_RTOL)
+
+        reached = np.zeros(count * loads, dtype=bool)
+        waiting = np.flatnonzero(np.repeat(wanted, loads))
+        while len(waiting):
+            pairs, waiting = np.split(waiting, [_SINGLE_LANES])
+            reached[pairs] = self._iterate(systems, pairs, single[pairs // loads], safety, rtol)
+            failed = pairs[~reached[pairs]] // loads
+            if 2 * len(failed) > len(pairs):
+                limit = _TOO_HARD * np.median(contrast[failed])
+                waiting = waiting[contrast[waiting // loads] < limit]
+        done = reached.reshape(count, loads).all(axis=1)
+        reasons = dict.fromkeys(np.flatnonzero(~done).tolist(), "conjugate gradients stalled")
+        return Outcome(np.where(done, rtol, np.inf), np.zeros(count, dtype=bool), reasons)
+
+    def release(self) -> None:
+        """Free the work arrays."""
+        self._krylov = {}
+
+    def _iterate(
+        self,
+        systems: Systems,
+        pairs: np.ndarray,
+        single: np.ndarray,
+        safety: np.ndarray,
+        rtol: float,
+    ) -> np.ndarray:
+        """Tell which pairs, numbered ``field * loads + load``, have reached ``rtol``."""
+        reached, left = np.zeros(len(pairs), dtype=bool), np.arange(len(pairs))
+        if np.count_nonzero(single) > _DOUBLE_LANES:
+            reached[single], retry = self._run(systems, pairs[single], safety, rtol, np.float32)
+            left = np.setdiff1d(left, left[single][~retry])
+        while len(left):
+            part, left = np.split(left, [_DOUBLE_LANES if len(left) > 2 else 1])
+            reached[part] = self._run(systems, pairs[part], safety, rtol, np.float64)[0]
+        return reached
+
+    def _run(
+        self, systems: Systems, pairs: np.ndarray, safety: np.ndarray, rtol: float, dtype: type
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Return which pairs meet ``rtol``, and which others might in a higher precision."""
+        count, (_, loads, size) = len(pairs), systems.solutions.shape
+        lanes = 1 if count == 1 else _SINGLE_LANES if dtype is np.float32 else _DOUBLE_LANES
+        if lanes not in self._krylov:
+            self._krylov[lanes] = Krylov(self._system, self._basis, lanes, dtype)
+        krylov, pairs = self._krylov[lanes], np.pad(pairs, (0, lanes - count), mode="edge")
+        fields, rows = pairs // loads, systems.solutions.reshape(-1, size)
+        given = systems.loads.reshape(-1, size)
+        with np.errstate(all="ignore"):
+            converged, clean = krylov.run(
+                [_rows(block, fields) for block in systems.weights],
+                given if len(given) == 1 else _rows(given, pairs % len(given)),
+                _rows(rows, pairs),
+                systems.offset,
+                None if systems.coarse is None else systems.coarse.grams[fields],
+                safety[fields],
+                Goal(rtol, 0.0, 0.0, self._budget if count > 1 else self._budget // 2),
+            )
+        targets = np.where(converged, pairs, -1)
+        from_lanes(krylov.solution, systems.offset, self._system.free, targets, rows)
+        # A field beyond the range of float32 fails at once.
+        retry = ~clean & (converged | (krylov.iterations < 3))
+        return clean[:count], retry[:count]
+
+
+def _rows(array: np.ndarray, chosen: np.ndarray) -> np.ndarray:
+    """Return ``array[chosen]``, without a copy if the rows are consecutive."""
+    return array[chosen[0] : chosen[-1] + 1] if (np.diff(chosen) == 1).all() else array[chosen]

@@ -1,0 +1,65 @@
+"""From each rank's part of every field to whole fields on each rank, and back."""
+
+import numpy as np
+
+from rfem_dolfinx.discrete.system import FullSystem
+from rfem_dolfinx.solvers.protocol import Systems
+
+
+class FieldSharing:
+    """Deals the fields of a batch out to the ranks, in the numbering of `WholeSystem`."""
+
+    def __init__(self, system: FullSystem) -> None:
+        """Learn every rank's cells and dofs. Collective."""
+        self._system, self._ranks = system, system.ranks
+        self._cells, self._owned, self._dofs = np.array(
+            self._ranks.gather((len(system.volumes), system.owned, len(system.free)))
+        ).T
+        numbers = np.asarray(self._ranks.stack_rows(system.numbering, everywhere=True))
+        self._numbers = np.split(numbers, np.cumsum(self._dofs)[:-1])
+
+    def collect(self, systems: Systems) -> Systems:
+        """Return this rank's `Ranks.share` of the fields, whole. Collective."""
+        cells, owned = len(self._system.volumes), self._system.owned
+        weights = [
+            np.concatenate(self._dealt(block[:, :cells], self._cells), axis=1)
+            for block in systems.weights[: len(self._system.terms.matrices)]
+        ]
+        solutions = np.concatenate(self._dealt(systems.solutions[..., :owned], self._owned), axis=2)
+        if len(systems.loads) < len(systems.solutions):
+            loads = np.zeros((*systems.loads.shape[:2], self._owned.sum()))
+            loads[..., self._system.numbering] = systems.loads
+            self._ranks.sum_in_place(loads)
+        else:
+            loads = np.zeros_like(solutions)
+            for numbers, part in zip(self._numbers, self._dealt(systems.loads, self._dofs)):
+                loads[..., numbers] += part
+        offset = np.zeros(self._owned.sum())
+        offset[self._system.numbering[:owned]] = systems.offset[:owned]
+        return Systems(weights, loads, solutions, self._ranks.sum(offset))
+
+    def hand_back(self, whole: np.ndarray, solutions: np.ndarray) -> None:
+        """Give every rank its dofs, ghosts too, of this rank's solutions. Collective."""
+        sent = np.concatenate([whole.take(numbers, axis=2).ravel() for numbers in self._numbers])
+        shares = self._shares(len(solutions))
+        sizes = whole.shape[0] * whole.shape[1] * self._dofs
+        self._exchange(sent, sizes, solutions, shares * solutions[0].size)
+
+    def _dealt(self, part: np.ndarray, lengths: np.ndarray) -> list[np.ndarray]:
+        """Return each rank's part of this rank's fields. Its last axis has that rank's length."""
+        shares = self._shares(len(part))
+        shape = (int(shares[self._ranks.rank]), *part.shape[1:-1])
+        sizes = int(np.prod(shape)) * lengths
+        received = np.empty(sizes.sum())
+        sent = np.ascontiguousarray(part, dtype=np.float64)
+        self._exchange(sent, shares * part[0].size, received, sizes)
+        pieces = np.split(received, np.cumsum(sizes)[:-1])
+        return [piece.reshape(*shape, length) for piece, length in zip(pieces, lengths)]
+
+    def _shares(self, count: int) -> np.ndarray:
+        return np.diff(count * np.arange(self._ranks.size + 1) // self._ranks.size)
+
+    def _exchange(
+        self, sent: np.ndarray, sizes: np.ndarray, received: np.ndarray, expected: np.ndarray
+    ) -> None:
+        self._ranks._comm.Alltoallv((sent, sizes), (received, expected))
