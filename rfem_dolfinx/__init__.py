@@ -28,6 +28,7 @@ if TYPE_CHECKING:
     from rfem_dolfinx.problem import SketchedProblem
     from rfem_dolfinx.query.error_report import ErrorReport
     from rfem_dolfinx.uq.monte_carlo import monte_carlo
+    from rfem_dolfinx.uq.random_field import RandomField
 
 __all__ = [
     "AccuracyWarning",
@@ -37,6 +38,7 @@ __all__ = [
     "ExactProjection",
     "LaplacianBasis",
     "PointValues",
+    "RandomField",
     "ReducedModel",
     "RegionSketch",
     "RowSampling",
@@ -59,6 +61,7 @@ _NAMES_IN_MODULE = {
     "plotting.comparison": "plot_comparison",
     "problem": "SketchedProblem",
     "uq.monte_carlo": "monte_carlo",
+    "uq.random_field": "RandomField",
 }
 
 
