@@ -1,5 +1,9 @@
-"""Input order: that of the user's mesh file, which does not depend on the number of ranks."""
+"""Input order: that of the user's mesh file, which does not depend on the number of ranks.
 
+A refined mesh has no file, so its cells and nodes go by position. So do the cells of a submesh.
+"""
+
+import math
 import weakref
 from dataclasses import dataclass
 from typing import Any
@@ -10,6 +14,7 @@ import basix
 import numpy as np
 from dolfinx import fem
 
+from rfem_dolfinx.forms import position_order, refined_meshes
 from rfem_dolfinx.forms.compat import file_cells, geometry_of
 from rfem_dolfinx.forms.spaces import global_blocks, lengths, unrolled_dofs
 from rfem_dolfinx.parallel.comm import Ranks
@@ -22,8 +27,8 @@ class Numbering:
     Attributes:
         index: The place of each entry, ghosts included.
         total: The number of entries over all ranks.
-        in_file: Its place in an array over all the file's nodes, if the space skips some of them.
-        file_total: The least length of such an array.
+        in_file: Its place in an array over all the file's nodes, if every dof is on one.
+        file_total: The least length of such an array. The file may have unused nodes at its end.
     """
 
     index: np.ndarray
@@ -38,46 +43,71 @@ _known: dict[int, Numbering] = {}
 def numbering(space: fem.FunctionSpace) -> Numbering:
     """Return a space's numbering. Collective."""
     if id(space) not in _known:
-        _known[id(space)] = _number(space)
+        _known[id(space)] = _number(space, by_position=True)
         weakref.finalize(space, _known.pop, id(space), None)
     return _known[id(space)]
 
 
-def _number(space: fem.FunctionSpace) -> Numbering:
+def former_numbering(space: fem.FunctionSpace) -> Numbering:
+    """Return the numbering of files of format 1. Collective.
+
+    It differs from `numbering` only on a refined mesh or a submesh, where it depends on the ranks.
+    """
+    return _number(space, by_position=False)
+
+
+def _number(space: fem.FunctionSpace, by_position: bool) -> Numbering:
     """Put dofs on mesh nodes in the nodes' order, and the rest after them in their cells' order."""
-    mesh, dofmap, block = space.mesh, space.dofmap, space.dofmap.index_map_bs
+    mesh = space.mesh
+    block = space.dofmap.index_map_bs
     cell_map = mesh.topology.index_map(mesh.topology.dim)
     count = cell_map.size_local
-    cells = file_cells(mesh)[:count]
-    if mesh.comm.allreduce(len(cells) != count):  # A mesh made from another has no file.
-        cells = np.arange(*cell_map.local_range)
-    file_nodes = np.asarray(mesh.geometry.input_global_indices, dtype=np.int64)
-    node_count = mesh.comm.allreduce(int(file_nodes.max(initial=-1)) + 1, MPI.MAX)
     dofs = unrolled_dofs(space)[:count, ::block] // block
-    keys = node_count + cells[:, None] * dofs.shape[1] + np.arange(dofs.shape[1])
+    slots = np.arange(dofs.shape[1])
+    cells = file_cells(mesh)[:count]
+    nodes = np.asarray(mesh.geometry.input_global_indices, dtype=np.int64)
+    nodes_have_file = True
+    is_submesh = mesh.comm.allreduce(len(cells) != count)
+    if by_position and (is_submesh or refined_meshes.is_refined(mesh, cells)):
+        cells = position_order.cell_places(mesh, count)
+        slots = position_order.slots(space, count)
+        nodes_have_file = is_submesh and not refined_meshes.has_refined_parent(mesh, count)
+        if not nodes_have_file:
+            nodes = position_order.node_places(mesh)
+    elif is_submesh:
+        cells = np.arange(*cell_map.local_range)
+
+    node_count = mesh.comm.allreduce(int(nodes.max(initial=-1)) + 1, MPI.MAX)
+    in_cells = cells[:, None] * dofs.shape[1] + slots
+    keys = node_count + in_cells
     for dof, node in _dofs_on_nodes(space):
-        keys[:, dof] = file_nodes[geometry_of(mesh)[0][:count, node]]
-    index_map = dofmap.index_map
+        keys[:, dof] = nodes[geometry_of(mesh)[0][:count, node]]
     to_global = global_blocks(space)
-    least = np.full(index_map.size_global, np.iinfo(np.int64).max)
-    np.minimum.at(least, to_global[dofs.ravel()], keys.ravel())
-    mesh.comm.Allreduce(MPI.IN_PLACE, least, MPI.MIN)
-    place = np.empty_like(least)
-    place[np.argsort(least)] = np.arange(len(least))
+
+    def least_of(values: np.ndarray) -> np.ndarray:
+        least = np.full(space.dofmap.index_map.size_global, np.iinfo(np.int64).max)
+        np.minimum.at(least, to_global[dofs.ravel()], values.ravel())
+        mesh.comm.Allreduce(MPI.IN_PLACE, least, MPI.MIN)
+        return least
 
     def unrolled(blocks: np.ndarray) -> np.ndarray:
         return np.asarray((blocks[to_global, None] * block + np.arange(block)).ravel())
 
-    skips = least.max() < node_count and len(least) < node_count
-    return Numbering(
-        unrolled(place), len(least) * block, unrolled(least) if skips else None, node_count * block
-    )
+    least = least_of(keys)
+    # The two sides of a crack have nodes in one position, which their cells tell apart.
+    order = np.argsort(least) if nodes_have_file else np.lexsort((least_of(in_cells), least))
+    place = np.empty_like(least)
+    place[order] = np.arange(len(least))
+    in_file = unrolled(least) if nodes_have_file and least.max() < node_count else None
+    return Numbering(unrolled(place), len(least) * block, in_file, node_count * block)
 
 
 def _dofs_on_nodes(space: fem.FunctionSpace) -> list[tuple[int, int]]:
     """Pair each of a cell's dofs that sits on a node of the geometry with that node."""
     element = space.ufl_element()
-    if element.is_mixed or element.discontinuous or element.element_family != basix.ElementFamily.P:
+    if element.is_mixed or element.is_quadrature or element.discontinuous:
+        return []
+    if element.element_family != basix.ElementFamily.P:
         return []
     points = space.element.basix_element.points
     nodes = space.mesh.ufl_domain().ufl_coordinate_element().basix_element.points
@@ -89,28 +119,59 @@ def from_input_order(space: fem.FunctionSpace, values: Any) -> np.ndarray:
 
     Args:
         space: The function space. A piecewise constant one follows the file's cells, and a Lagrange
-            one its nodes. Dofs that are on no node come after those that are.
-        values: The whole array, on every rank: flat, or with a row for each cell or node. A 2-D
-            array with one flat field in each row is rearranged row by row.
+            one its nodes. Dofs that are on no node come after those that are. A refined mesh has
+            no file: its nodes and its cells' midpoints go by position, with x running fastest.
+            A submesh's cells go by position too, and its nodes follow its parent's.
+        values: The whole array, on every rank: flat, or with a row for each cell or node. An
+            array with one such field in each row is rearranged row by row. Nodal values may
+            include the file's nodes that no cell uses.
 
     Returns:
         This rank's values, laid out like ``Function(space).x.array``, ghosts included.
     """
-    order, block = numbering(space), space.dofmap.index_map_bs
+    order = numbering(space)
     with Ranks(space.mesh.comm).together():
-        array = np.asarray(values)
-        if array.ndim > 1 and array.shape[-1] != order.total and np.prod(array.shape[1:]) == block:
-            array = array.ravel()
+        array = _flattened(np.asarray(values), space, order.total)
         length = array.shape[-1] if array.ndim else 0
         if length == order.total:
             return array.take(order.index, axis=-1)
-        if order.in_file is not None and length == order.file_total:
-            return array.take(order.in_file, axis=-1)
-        or_file = f", or {order.file_total} up to the last node that a cell uses"
-        raise ValueError(
+        message = (
             f"values have shape {np.shape(values)}, but the space has {order.total} entries in all"
-            + (or_file if order.in_file is not None else "")
         )
+        if order.in_file is None:
+            raise ValueError(message)
+        spare = length - order.file_total
+        block = space.dofmap.index_map_bs
+        if 0 <= spare <= block * _spare_nodes(order.file_total // block) and spare % block == 0:
+            return array.take(order.in_file, axis=-1)
+        if order.file_total != order.total:
+            message += f", or {order.file_total} up to the last node that a cell uses"
+        if spare > 0:
+            message += ": if the file ends in so many unused nodes, leave their values off"
+        raise ValueError(message)
+
+
+def _spare_nodes(count: int) -> int:
+    """Return how many unused nodes a file may end in, of which DOLFINx keeps no record.
+
+    A few are usual, such as the centres of arcs. Many more mean an array for another space.
+    """
+    return max(min(count // 4, 32), count // 100, 1)
+
+
+def _flattened(array: np.ndarray, space: fem.FunctionSpace, total: int) -> np.ndarray:
+    """Return fields that have a row for each cell or node as flat ones, and others unchanged."""
+    if array.ndim < 2 or array.shape[-1] == total:
+        return array
+    rows = [tuple(space.value_shape), (space.dofmap.index_map_bs,)]
+    element = space.ufl_element()
+    if element.is_mixed or element.is_quadrature or element.discontinuous:
+        rows.append((space.element.space_dimension,))
+    for row in rows:
+        leading = array.ndim - len(row) - 1
+        if row and leading >= 0 and array.shape[leading + 1 :] == row:
+            return array.reshape(*array.shape[:leading], math.prod(array.shape[leading:]))
+    return array
 
 
 def to_input_order(space: fem.FunctionSpace, values: Any) -> np.ndarray:
@@ -118,13 +179,16 @@ def to_input_order(space: fem.FunctionSpace, values: Any) -> np.ndarray:
 
     Args:
         space: The function space.
-        values: A ``Function``, or this rank's values laid out like its ``x.array``, or a 2-D array
-            of such rows. Ghost entries are ignored, and may be left off.
+        values: A ``Function``, or this rank's values laid out like its ``x.array`` (flat, or with
+            a row for each cell or node), or an array with one such field in each row. Ghost
+            entries are ignored, and may be left off.
 
     Returns:
-        The whole array, on every rank. File nodes that carry no dof are left out.
+        The whole array, flat, on every rank. File nodes that carry no dof are left out.
     """
-    order, (owned, padded), ranks = numbering(space), lengths(space), Ranks(space.mesh.comm)
+    order = numbering(space)
+    owned, padded = lengths(space)
+    ranks = Ranks(space.mesh.comm)
     with ranks.together():
         if isinstance(values, fem.Function):
             own = values.function_space
@@ -132,15 +196,14 @@ def to_input_order(space: fem.FunctionSpace, values: Any) -> np.ndarray:
                 raise ValueError("values is a Function in another function space")
             values = values.x.array
         array = np.asarray(values)
+        if array.shape[-1:] != (owned,):
+            array = _flattened(array, space, padded)
         if array.ndim == 0 or array.shape[-1] not in (owned, padded):
             raise ValueError(
-                f"values have shape {array.shape}, but rank {ranks.rank} has {owned} entries of "
-                f"the space, or {padded} with its ghosts"
+                f"values have shape {np.shape(values)}, but rank {ranks.rank} has {owned} entries "
+                f"of the space, or {padded} with its ghosts"
             )
-    parts = ranks.gather((order.index[:owned], array[..., :owned]))
-    if len({part.shape[:-1] for _, part in parts}) > 1:
-        raise ValueError("every rank must pass the same number of rows")
-    whole = np.empty((*array.shape[:-1], order.total), np.result_type(*(p for _, p in parts)))
-    for index, part in parts:
-        whole[..., index] = part
-    return whole
+    ranks.require_same("number of rows", array.shape[:-1])
+    rows = np.moveaxis(array[..., :owned], -1, 0)
+    whole = ranks.gather_rows(order.index[:owned], rows, everywhere=True)
+    return np.ascontiguousarray(np.moveaxis(np.asarray(whole), 0, -1))

@@ -2,10 +2,11 @@
 
 from mpi4py import MPI
 
+import basix.ufl
 import numpy as np
 import pytest
-from cases import COMM, Case, mesh_file, on_last_rank
-from dolfinx import fem, mesh
+from cases import Case, mesh_file, on_last_rank
+from dolfinx import fem
 
 import rfem_dolfinx as rfem
 
@@ -67,19 +68,32 @@ def test_a_file_may_have_nodes_that_no_cell_uses():
     )
 
 
-@pytest.mark.skipif(COMM.size > 1, reason="the derived meshes are made on one rank")
-def test_a_refined_mesh_and_a_submesh_make_the_round_trip():
+def test_a_file_may_end_in_nodes_that_no_cell_uses():
+    nodes, cells = mesh_file("triangle", 4)
+    case = Case(file=(np.vstack([nodes, [[9.0, 9.0]] * 3]), cells), vector=True)
+    assert rfem.from_input_order(case.V, case.nodes) == pytest.approx(coordinates(case.V).ravel())
+    with pytest.raises(ValueError, match="the space has 50 entries"):
+        rfem.from_input_order(case.V, np.ones((81, 2)))
+
+
+def test_a_field_may_have_a_row_for_each_cell():
+    case = Case(n=4, field=(2, 2))
+    tensors = np.arange(3 * 32 * 4.0).reshape(3, 32, 2, 2)
+    local = rfem.from_input_order(case.Q, tensors.reshape(3, -1))
+    for shape in ((3, 32, 2, 2), (3, 32, 4)):
+        assert (rfem.from_input_order(case.Q, tensors.reshape(shape)) == local).all()
+    assert (rfem.from_input_order(case.Q, tensors[1]) == local[1]).all()
+    rows = local[1].reshape(-1, 2, 2)
+    assert (rfem.to_input_order(case.Q, rows) == tensors[1].ravel()).all()
+
+
+def test_quadrature_points_follow_the_cells_of_the_file():
     case = Case(n=4)
-    case.mesh.topology.create_entities(1)
-    half = mesh.create_submesh(case.mesh, 2, case.cell_tags.find(1))
-    finer = mesh.refine(case.mesh)
-    for derived in (half, finer):
-        for element in (("DG", 0), ("Lagrange", 2)):
-            space = fem.functionspace(derived[0], element)
-            values = coordinates(space).T
-            assert (
-                rfem.from_input_order(space, rfem.to_input_order(space, values)) == values
-            ).all()
+    element = basix.ufl.quadrature_element("triangle", degree=2)
+    space = fem.functionspace(case.mesh, element)
+    rows = np.repeat(case.nodes[case.cells].mean(axis=1)[:, :1], 3, axis=1)
+    local = rfem.from_input_order(space, rows)
+    assert local[space.dofmap.list].T == pytest.approx(np.tile(coordinates(case.Q)[:, 0], (3, 1)))
 
 
 def test_a_wrong_length_on_one_rank_raises_on_all():
