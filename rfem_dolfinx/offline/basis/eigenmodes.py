@@ -10,30 +10,40 @@ from slepc4py import SLEPc
 from rfem_dolfinx.errors import ConvergenceError
 from rfem_dolfinx.forms.discretise import Discretisation
 
+# Eigenpairs sought in each search for missed copies. More make a search longer, and searches fewer.
+_PER_SEARCH = 4
+
 
 class _Inverse:
     """The inverse of the matrix on the free dofs, made symmetric in a diagonal metric.
 
     SLEPc finds its largest eigenvalues. That is shift and invert with a factorisation that is
     already there, and Dirichlet rows give eigenvalues of 0, not spurious ones of 1.
+
+    Attributes:
+        root: The square root of the metric, as a column.
+        deflated: Orthonormal eigenvectors, as columns, whose eigenvalues are set to zero.
     """
 
     def __init__(self, model: Discretisation, metric: np.ndarray, rtol: float) -> None:
         self._model, self._rtol = model, rtol
         self.root = np.sqrt(metric * model.system.active)[: model.system.owned, None]
+        self.deflated = np.empty((model.system.owned, 0))
 
     def apply(self, columns: np.ndarray) -> np.ndarray:
         system = self._model.system
         loads = np.zeros((len(system.free), columns.shape[1]))
-        loads[: system.owned] = self.root * self._without_constant(columns)
+        loads[: system.owned] = self.root * self._deflate(columns)
         solved = self._model.solver.solve(loads, self._rtol)
-        return self._without_constant(self.root * solved[: system.owned])
+        return self._deflate(self.root * solved[: system.owned])
 
     def mult(self, _: Any, x: PETSc.Vec, y: PETSc.Vec) -> None:
         y.array[:] = self.apply(x.array_r[:, None])[:, 0]
 
-    def _without_constant(self, columns: np.ndarray) -> np.ndarray:
+    def _deflate(self, columns: np.ndarray) -> np.ndarray:
         system, root = self._model.system, self.root
+        if self.deflated.shape[1]:
+            columns = columns - self.deflated @ system.ranks.sum(self.deflated.T @ columns)
         if system.mean is None:
             return columns
         share = system.ranks.sum(root.T @ columns) / system.ranks.sum(np.vdot(root, root))
@@ -41,16 +51,36 @@ class _Inverse:
 
 
 def lowest_modes(
-    model: Discretisation, metric: np.ndarray, count: int, tolerance: float
+    model: Discretisation,
+    metric: np.ndarray,
+    count: int,
+    tolerance: float,
+    *,
+    every_copy: bool = False,
 ) -> np.ndarray:
-    """Return ``count`` columns x with the least values of ``A x = value * metric * x``."""
+    """Return ``count`` columns x with the least values of ``A x = value * metric * x``.
+
+    A Krylov space holds only one eigenvector of a repeated eigenvalue, but for rounding.
+    ``every_copy`` pays for further searches, which find the others.
+    """
     system = model.system
     inverse = _Inverse(model, metric, 1e-2 * tolerance)
     modes = np.zeros((len(system.free), count))
     if system.unknowns <= max(200, 3 * count):
         vectors = _dense(model, inverse, count)
     else:
-        vectors = _krylov_schur(model, inverse, count, tolerance)
+        generator = np.random.default_rng(system.ranks.rank)
+        values, vectors = _krylov_schur(model, inverse, count, tolerance, generator)
+        # Search outside the vectors found, from a new start, until that finds nothing better.
+        while every_copy:
+            inverse.deflated = vectors
+            more, others = _krylov_schur(model, inverse, _PER_SEARCH, tolerance, generator)
+            if more[0] <= values[-1] * (1 + tolerance):
+                break
+            values = np.concatenate([values, more])
+            best = np.argsort(-values, kind="stable")[:count]
+            values = values[best]
+            vectors = np.hstack([vectors, others])[:, best]
     np.divide(vectors, inverse.root, out=modes[: system.owned], where=inverse.root > 0)
     system.update_ghosts(modes)
     system.centre(modes)
@@ -67,12 +97,17 @@ def laplacian_basis(model: Discretisation, size: int) -> np.ndarray:
         if term is not None and term.definite
     )
     model.solver.set(np.asarray(values), model.solver.factorises)
-    return lowest_modes(model, np.ones(len(system.free)), size, 1e-8)
+    return lowest_modes(model, np.ones(len(system.free)), size, 1e-8, every_copy=True)
 
 
 def _krylov_schur(
-    model: Discretisation, inverse: _Inverse, count: int, tolerance: float
-) -> np.ndarray:
+    model: Discretisation,
+    inverse: _Inverse,
+    count: int,
+    tolerance: float,
+    generator: np.random.Generator,
+) -> tuple[np.ndarray, np.ndarray]:
+    """Return the inverse's largest eigenvalues, in falling order, and their eigenvectors."""
     owned, comm = model.system.owned, model.forms.space.mesh.comm
     operator = PETSc.Mat().createPython(((owned, None), (owned, None)), inverse, comm)
     operator.setUp()
@@ -83,7 +118,7 @@ def _krylov_schur(
         solver.setWhichEigenpairs(SLEPc.EPS.Which.LARGEST_REAL)
         solver.setDimensions(count)
         solver.setTolerances(tolerance, 200)
-        start = np.random.default_rng(comm.rank).standard_normal((owned, 1))
+        start = generator.standard_normal((owned, 1))
         vector.array[:] = inverse.apply(start)[:, 0]
         solver.setInitialSpace([vector])
         solver.solve()
@@ -95,7 +130,7 @@ def _krylov_schur(
         for index in range(count):
             solver.getEigenvector(index, vector)
             vectors[:, index] = vector.array_r
-        return vectors
+        return np.array([solver.getEigenvalue(index).real for index in range(count)]), vectors
     finally:
         for each in (solver, vector, operator):
             each.destroy()
