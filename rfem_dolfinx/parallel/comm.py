@@ -148,7 +148,8 @@ class Ranks:
             lasts = np.searchsorted(held, np.minimum(edges[:-1] + piece.stop, edges[1:]))
             post = [held[first:last] for first, last in zip(firsts, lasts)]
             arrivals = self._comm.alltoall(post)
-            sent = np.array([rows[index] for index in np.concatenate(post).tolist()], dtype)
+            leaving = [rows[index] for index in np.concatenate(post).tolist()]
+            sent: np.ndarray = np.array(leaving, dtype)
             indices = np.concatenate(arrivals) - mine.start
             received: np.ndarray = np.empty((len(indices), tables, width), dtype)
             self._comm.Alltoallv(

@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 import os
 import sys
+import uuid
 from pathlib import Path
 from typing import Any
 
@@ -15,15 +16,19 @@ import pyvista
 from dolfinx import fem
 
 from rfem_dolfinx.parallel.comm import Ranks
-from rfem_dolfinx.plotting import rendering, tessellation
+from rfem_dolfinx.plotting import scene, tessellation, with_opengl
 
 
 def plot_comparison(
-    exact: fem.Function, sketched: fem.Function, path: str | os.PathLike[str] | None = None
+    exact: fem.Function,
+    sketched: fem.Function,
+    path: str | os.PathLike[str] | None = None,
+    *,
+    coefficient: fem.Function | None = None,
 ) -> float:
     """Show the exact field, the sketched field and the error side by side.
 
-    The two fields share a colour scale, and the relative L2 error is printed above the third
+    The two fields share a colour scale, and the relative L2 error is printed above the last
     panel. A solid is cut open through its middle, a vector field is shown by its magnitude, and
     a function on an interval is drawn as a curve. The panels of a long, flat domain are stacked.
 
@@ -32,7 +37,10 @@ def plot_comparison(
     Args:
         exact: A Lagrange function, such as `problem.solve_exact()`.
         sketched: A Lagrange function on the same mesh, such as `problem.solve()`.
-        path: The PNG file to write, which needs no display. Default: open a window.
+        path: The PNG file to write, which needs no display. Where there is no OpenGL driver
+            either, Matplotlib draws it. Default: open a window.
+        coefficient: A Lagrange or DG function on the same mesh, to show in a panel before the
+            others. One that is positive and of high contrast is shown by its logarithm.
 
     Returns:
         The L2 norm of `sketched - exact` relative to that of `exact`, on every rank.
@@ -41,13 +49,15 @@ def plot_comparison(
         TypeError: An argument is not a `Function`.
         ValueError: The functions do not match or are not finite, or `path` is not a PNG file.
         OSError: The file cannot be written. An earlier file of that name is left whole.
-        RuntimeError: There is neither a `path` nor a display.
+        RuntimeError: There is no `path`, and no display or no OpenGL driver.
     """
-    functions = [f for f in (exact, sketched) if isinstance(f, fem.Function)]
-    comm = functions[0].function_space.mesh.comm if functions else MPI.COMM_SELF
-    ranks = Ranks(comm)
-    with ranks.together():
-        _check_functions(exact, sketched)
+    named = {"exact": exact, "sketched": sketched}
+    if coefficient is not None:
+        named["coefficient"] = coefficient
+    functions = [f for f in named.values() if isinstance(f, fem.Function)]
+    ranks = Ranks(functions[0].function_space.mesh.comm if functions else MPI.COMM_SELF)
+    with ranks.together("number of functions", len(named)):
+        _check_functions(named)
         if ranks.rank == 0:
             _check_destination(path)
 
@@ -55,35 +65,50 @@ def plot_comparison(
     difference, norm = np.sqrt(ranks.sum(tessellation.squared_norms(exact, sketched)))
     error = float(difference / norm) if norm else (math.inf if difference else 0.0)
 
-    elements = [f.function_space.ufl_element() for f in functions]
-    lattice = tessellation.lattice_for(domain, max(element.degree for element in elements))
+    degree = max(f.function_space.ufl_element().degree for f in functions)
+    lattice = tessellation.lattice_for(domain, degree)
     points = lattice.points.astype(domain.geometry.x.dtype)
-    pieces = comm.gather(
-        (
-            tessellation.positions(domain, points),
-            *(tessellation.values(f, points) for f in functions),
-        )
-    )
+    x = ranks.stack_rows(tessellation.positions(domain, points), everywhere=False)
+    values: list[Any] = [
+        ranks.stack_rows(tessellation.values(f, points), everywhere=False) for f in functions
+    ]
 
     with ranks.together():
-        if pieces is not None:
-            x, exact_values, sketched_values = (np.concatenate(part) for part in zip(*pieces))
-            grid = rendering.make_grid(lattice, x, exact_values, sketched_values)
-            if domain.topology.dim == 3 and not any(e.discontinuous for e in elements):
-                # Joined cells have no inner faces, which would show through as seams.
-                grid = grid.clean(tolerance=1e-10 * grid.length, produce_merge_map=False)
-            # Without a display VTK warns of a "bad X server connection", then draws all the same.
-            with pyvista.vtk_verbosity("error"):
-                rendering.render(grid, domain.topology.dim, exact_values.shape[2] > 1, error, path)
+        if x is not None:
+            panels = [scene.coefficient_panel(lattice, x, each) for each in values[2:]]
+            panels += scene.solution_panels(lattice, x, values[0], values[1], error)
+            arranged = scene.arrange(panels, domain.topology.dim)
+            if path is None:
+                with_opengl.draw(arranged, None)
+            else:
+                _save(arranged, Path(path))
     return error
 
 
-def _check_functions(exact: Any, sketched: Any) -> None:
-    for name, function in (("exact", exact), ("sketched", sketched)):
+def _save(arranged: scene.Scene, path: Path) -> None:
+    """Write beside `path` and rename, so that a failed write leaves no broken picture."""
+    partial = path.with_name(f".{uuid.uuid4().hex}.png")
+    try:
+        if with_opengl.has_driver():
+            with_opengl.draw(arranged, partial)
+        else:
+            from rfem_dolfinx.plotting import without_opengl  # Matplotlib is slow to import.
+
+            without_opengl.draw(arranged, partial)
+        partial.replace(path)
+    except OSError as error:
+        raise type(error)(f"cannot write {path}: {error.strerror or error}") from error
+    finally:
+        partial.unlink(missing_ok=True)
+
+
+def _check_functions(named: dict[str, Any]) -> None:
+    exact, sketched = named["exact"], named["sketched"]
+    for name, function in named.items():
         if not isinstance(function, fem.Function):
             raise TypeError(
                 f"{name} must be a dolfinx.fem.Function, not {type(function).__name__}: "
-                "copy a solution row into a Function's x.array first"
+                "copy a row into a Function's x.array first"
             )
         space = function.function_space
         element = space.ufl_element()
@@ -95,8 +120,8 @@ def _check_functions(exact: Any, sketched: Any) -> None:
             raise ValueError(f"{name} is a view of a larger function: pass {name}.collapse()")
         if not np.isfinite(function.x.array).all():
             raise ValueError(f"{name} has NaN or infinite values, so it cannot be drawn")
-    if exact.function_space.mesh.ufl_domain() != sketched.function_space.mesh.ufl_domain():
-        raise ValueError("exact and sketched must be on the same mesh")
+        if space.mesh.ufl_domain() != exact.function_space.mesh.ufl_domain():
+            raise ValueError(f"exact and {name} must be on the same mesh")
     if exact.ufl_shape != sketched.ufl_shape:
         raise ValueError(
             f"exact has values of shape {exact.ufl_shape}, but sketched of {sketched.ufl_shape}"
@@ -110,6 +135,11 @@ def _check_destination(path: str | os.PathLike[str] | None) -> None:
         )
         if not (has_display or pyvista.OFF_SCREEN or "ipykernel" in sys.modules):
             raise RuntimeError('there is no display to open a window on: pass path="picture.png"')
+        if not with_opengl.has_driver():
+            raise RuntimeError(
+                'a window needs an OpenGL driver, and none works: pass path="picture.png", or '
+                "install Mesa (on Debian or Ubuntu: apt-get install libgl1 libegl1 libosmesa6)"
+            )
         return
     path = Path(path)
     if path.suffix.lower() != ".png":

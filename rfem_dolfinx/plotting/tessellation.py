@@ -26,7 +26,7 @@ class Lattice:
     """A reference cell split into simplices.
 
     Attributes:
-        points: NominalSolution coordinates, shape (points, tdim).
+        points: Reference coordinates, shape (points, tdim).
         simplices: Indices into `points`, shape (simplices, tdim + 1).
     """
 

@@ -12,6 +12,7 @@ import ufl
 from dolfinx import fem, mesh
 from PIL import Image
 
+from rfem_dolfinx.plotting import scene, with_opengl
 from rfem_dolfinx.plotting.comparison import plot_comparison
 
 SELF = MPI.COMM_SELF
@@ -88,6 +89,63 @@ def test_every_space_is_drawn_in_three_panels(tmp_path, cell, degree, shape):
     for panel in panels(tmp_path / "u.png"):
         assert coloured(panel).mean() > (0.003 if cell == "interval" else 0.2)
     assert [path.name for path in tmp_path.iterdir()] == ["u.png"]
+
+
+@pytest.mark.parametrize("cell", ["interval", "curved", "tetrahedron"])
+def test_matplotlib_draws_the_same_picture(tmp_path, monkeypatch, cell):
+    domain = MESHES[cell]()
+    exact, sketched = function(domain, wave), function(domain, lambda x: wave(x) / 2)
+    monkeypatch.setattr(with_opengl, "has_driver", lambda: False)
+    assert plot_comparison(exact, sketched, tmp_path / "u.png") == pytest.approx(0.5)
+    shown = panels(tmp_path / "u.png")
+    assert min(coloured(panel).mean() for panel in shown) > (0.003 if cell == "interval" else 0.2)
+    if cell == "curved":
+        assert yellow(shown[0][:-30]).any() and not yellow(shown[1][:-30]).any()
+
+
+WITHOUT_A_DRIVER = """
+    from mpi4py import MPI
+    from dolfinx import fem, mesh
+    from rfem_dolfinx.plotting import comparison, with_opengl
+
+    u = fem.Function(fem.functionspace(mesh.create_unit_square(MPI.COMM_WORLD, 3, 3), ("P", 1)))
+    u.interpolate(lambda x: x[0])
+    comparison.plot_comparison(u, u, "u.png")
+    assert not with_opengl.has_driver()
+"""
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="other systems always have a driver")
+def test_a_picture_is_written_where_vtk_would_crash(tmp_path):
+    # This window needs a display, and there is none.
+    settings = os.environ | {"VTK_DEFAULT_OPENGL_WINDOW": "vtkXOpenGLRenderWindow"}
+    settings.pop("DISPLAY", None)
+    command = [sys.executable, "-c", textwrap.dedent(WITHOUT_A_DRIVER)]
+    subprocess.run(command, cwd=tmp_path, env=settings, check=True, timeout=300)
+    assert coloured(panels(tmp_path / "u.png")[0]).mean() > 0.2
+    assert [path.name for path in tmp_path.iterdir()] == ["u.png"]
+
+
+@pytest.mark.parametrize("cell", ["triangle", "tetrahedron"])
+def test_a_coefficient_of_high_contrast_is_shown_first_by_its_logarithm(tmp_path, cell):
+    domain = MESHES[cell]()
+    u, p = function(domain, wave), fem.Function(fem.functionspace(domain, ("DG", 0)))
+    p.interpolate(lambda x: 1e8 ** x[0])
+    plot_comparison(u, u, tmp_path / "u.png", coefficient=p)
+    first = np.split(pixels(tmp_path / "u.png")[75:-80], 4, axis=1)[0]
+    drawn = first[first.min(axis=2) < 200]
+    # The scale runs from blue to yellow. On a linear one, nearly all would be blue.
+    assert 0.3 < (drawn[:, 0] > drawn[:, 2]).mean() < 0.7
+    other = function(MESHES[cell](), wave)
+    with pytest.raises(ValueError, match="exact and coefficient must be on the same mesh"):
+        plot_comparison(u, u, tmp_path / "u.png", coefficient=other)
+
+
+@pytest.mark.parametrize(
+    ("error", "label"), [(0, "no difference"), (3.21e-9, "error 3.2e-09"), (0.01234, "error 1.23%")]
+)
+def test_a_small_error_is_not_labelled_as_zero(error, label):
+    assert scene.error_label(error).endswith(label)
 
 
 def test_error_figure_and_outline_follow_curved_cells(tmp_path):
