@@ -29,6 +29,8 @@ if TYPE_CHECKING:
     from rfem_dolfinx.query.error_report import ErrorReport
     from rfem_dolfinx.uq.monte_carlo import monte_carlo
 
+__version__ = "0.2.0"
+
 __all__ = [
     "AccuracyWarning",
     "ConvergenceError",

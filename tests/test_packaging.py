@@ -7,6 +7,8 @@ from pathlib import Path
 
 import pytest
 
+import rfem_dolfinx as rfem
+
 ROOT = Path(__file__).parents[1]
 PIP = [sys.executable, "-m", "pip", "--quiet"]
 OFFLINE = ["--no-deps", "--no-index", "--no-build-isolation", "--no-cache-dir"]
@@ -66,7 +68,7 @@ def test_a_wheel_and_a_git_url_install_a_package_that_solves(source, tmp_path):
         run(*git, *command, cwd=source)
     run(*PIP, "install", *OFFLINE, "--target", "from_git", f"git+{source.as_uri()}", cwd=tmp_path)
     run(*PIP, "wheel", *OFFLINE, "--wheel-dir", "dist", source, cwd=tmp_path)
-    (wheel,) = (tmp_path / "dist").glob("rfem_dolfinx-*-py3-none-any.whl")
+    (wheel,) = (tmp_path / "dist").glob(f"rfem_dolfinx-{rfem.__version__}-py3-none-any.whl")
     run(*PIP, "install", *OFFLINE, "--target", "from_wheel", wheel, cwd=tmp_path)
 
     with zipfile.ZipFile(wheel) as archive:
@@ -90,3 +92,19 @@ def test_importing_the_package_loads_neither_dolfinx_nor_pyvista():
     loaded = {name.split(".")[0] for name in run(sys.executable, "-c", script, cwd=ROOT).split()}
     assert "rfem_dolfinx" in loaded
     assert not loaded & {"dolfinx", "ufl", "mpi4py", "petsc4py", "pyvista", "vtkmodules"}
+
+
+OLD_DOLFINX = """
+from mpi4py import MPI
+import dolfinx, pytest, rfem_dolfinx
+
+dolfinx.__version__ = "0.9.0.post1"
+for name in ("SketchedProblem", "from_input_order", "plot_comparison"):
+    with pytest.raises(ImportError, match="needs DOLFINx 0.11 or newer, but this is 0.9.0"):
+        getattr(rfem_dolfinx, name)
+rfem_dolfinx.ReducedModel
+"""
+
+
+def test_too_old_a_dolfinx_is_named():
+    run(sys.executable, "-c", OLD_DOLFINX, cwd=ROOT)
