@@ -20,6 +20,7 @@ if TYPE_CHECKING:
         EnrichedBasis,
         ExactProjection,
         LaplacianBasis,
+        PointSources,
         PointValues,
         RegionSketch,
         RowSampling,
@@ -39,6 +40,7 @@ __all__ = [
     "ErrorReport",
     "ExactProjection",
     "LaplacianBasis",
+    "PointSources",
     "PointValues",
     "RandomField",
     "ReducedModel",
@@ -59,7 +61,10 @@ _NAMES_IN_MODULE = {
     "errors": "AccuracyWarning ConvergenceError StaleProblemError UnsupportedFormError",
     "forms.input_order": "from_input_order to_input_order",
     "model": "ReducedModel",
-    "options": "EnrichedBasis ExactProjection LaplacianBasis PointValues RegionSketch RowSampling",
+    "options": (
+        "EnrichedBasis ExactProjection LaplacianBasis PointSources PointValues RegionSketch "
+        "RowSampling"
+    ),
     "plotting.comparison": "plot_comparison",
     "problem": "SketchedProblem",
     "uq.monte_carlo": "monte_carlo",

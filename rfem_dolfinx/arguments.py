@@ -1,13 +1,15 @@
 """Checks the constructor's arguments, and puts them in one shape."""
 
-from collections.abc import Iterable
-from numbers import Integral
+from collections.abc import Iterable, Mapping
+from dataclasses import replace
+from numbers import Integral, Real
 from typing import Any
 
 import numpy as np
 from dolfinx import fem
 
-from rfem_dolfinx.forms.discretise import Discretisation, Forms
+from rfem_dolfinx.forms.definition import Forms
+from rfem_dolfinx.forms.discretise import Discretisation
 from rfem_dolfinx.forms.spaces import ranks_of
 from rfem_dolfinx.forms.validate import solution_space
 from rfem_dolfinx.offline.build import OfflineOptions
@@ -15,49 +17,97 @@ from rfem_dolfinx.offline.nominal_field import choose_reference
 from rfem_dolfinx.options import Basis, EnrichedBasis, RegionSketch, Sketch
 
 
-def read_forms(a: Any, L: Any, coefficient: Any, bcs: Any, outputs: Any) -> Forms:
+def read_forms(
+    a: Any, L: Any, coefficient: Any, bcs: Any, outputs: Any, parameters: Any, loads: Any, **options: Any
+) -> Forms:
     """Return the user's forms, or say why they are not supported."""
-    space = solution_space(a, L, coefficient)
-    return Forms(a, L, coefficient, _as_tuple(bcs), _as_tuple(outputs), space)
+    if isinstance(coefficient, list | tuple | np.ndarray):
+        coefficient = tuple(coefficient)
+    if isinstance(parameters, Mapping):
+        raise TypeError("parameters must be a list of Constants and Functions; rows go to solve_many")
+    parameters, loads = as_tuple(parameters), None if loads is None else as_tuple(loads)
+    space = solution_space(a, L, coefficient, parameters, loads)
+    for name, value in options.items():
+        kind = str if name == "petsc_options_prefix" else Mapping
+        if not isinstance(value, kind | None):
+            raise TypeError(f"{name} must be a {'str' if kind is str else 'dict'}, not {value!r}")
+    copies = {name: dict(each) if isinstance(each, Mapping) else each for name, each in options.items()}
+    return Forms(a, L, coefficient, as_tuple(bcs), as_tuple(outputs), space, parameters, loads, **copies)
 
 
-def solution_function(forms: Forms, u: Any) -> fem.Function:
-    """Return the user's function for the solution, or a new one."""
-    suits = isinstance(u, fem.Function) and u.function_space == forms.space
-    with ranks_of(forms.space.mesh).together():
-        if u is not None and not (suits and u.dtype == np.float64):
-            raise ValueError("u must be a real Function in the trial space of a")
-    return fem.Function(forms.space, name="u") if u is None else u
+def check_share(name: str, value: Any) -> float | None:
+    """Return a tolerance as a float, or refuse one outside (0, 1). None passes."""
+    if value is not None and not (isinstance(value, Real) and 0 < float(value) < 1):
+        raise ValueError(f"{name} must be a number between 0 and 1, both excluded, not {value!r}")
+    return None if value is None else float(value)
 
 
-def check_choices(forms: Forms, basis: Any, sketch: Any) -> tuple[Basis, Sketch]:
-    """Return the basis and the sketch, with the defaults filled in."""
+def check_accuracy(forms: Forms, rtol: Any, max_error: Any) -> tuple[float | None, float | None]:
+    """Return the problem's tolerance and largest error. Collective."""
     ranks = ranks_of(forms.space.mesh)
     with ranks.together():
-        _check_types(basis, sketch)
-    basis, sketch = basis or EnrichedBasis(), sketch or RegionSketch()
+        accuracy = check_share("rtol", rtol), check_share("max_error", max_error)
+    ranks.require_same("rtol and max_error", accuracy)
+    return accuracy
+
+
+def solution_functions(model: Discretisation, u: Any, name: str = "u") -> Any:
+    """Return the user's Function for the solution, or a new one. With loads, a list of them."""
+    space, count = model.forms.space, len(model.loads or ())
+    if u is None:
+        many = [fem.Function(space, name=f"{name}_{load}") for load in range(count)]
+        return many or fem.Function(space, name=name)
+    given = list(u) if count and isinstance(u, list | tuple) else [u]
+    with model.system.ranks.together():
+        if count and len({id(each) for each in given}) != count:
+            raise ValueError(f"with {count} loads, u must be a list of {count} Functions")
+        for each in given:
+            suits = isinstance(each, fem.Function) and each.function_space == space
+            if not (suits and each.dtype == np.float64):
+                raise ValueError("u must be a real Function in the trial space of a")
+    return given if count else u
+
+
+def with_prior(model: Discretisation, prior: Any) -> Discretisation:
+    """Return the problem whose fields may be given by a random field's ``xi``. Collective."""
+    ranks, space = model.system.ranks, model.reader.space
+    ranks.require_same("choice of prior", prior is None)
+    if prior is None:
+        return model
+    with ranks.together():
+        if not hasattr(prior, "_expansion"):
+            raise TypeError(f"prior must be a RandomField, not a {type(prior).__name__}")
+        if space is None:
+            raise ValueError("a prior needs a coefficient that is a Function, not Constants or none")
+        if prior.space.mesh is not space.mesh or prior.space.ufl_element() != space.ufl_element():
+            raise ValueError("prior must be a RandomField on the coefficient's function space")
+    return replace(model, variables=replace(model.variables, expansion=prior._expansion))
+
+
+def check_choices(forms: Forms, basis: Any, sketch: Any) -> None:
+    """Refuse what is not a basis or a sketch, or is not the same on every rank."""
+    ranks = ranks_of(forms.space.mesh)
+    with ranks.together():
+        if not isinstance(basis, Basis | None):
+            raise TypeError(
+                f"basis must be EnrichedBasis(...) or LaplacianBasis(...), not {basis!r}"
+            )
+        if not isinstance(sketch, Sketch | None):
+            raise TypeError(
+                "sketch must be RegionSketch(...), RowSampling(...) or ExactProjection(), "
+                f"not {sketch!r}"
+            )
     ranks.require_same("basis", basis)
     ranks.require_same(
         "sketch", "tags" if hasattr(getattr(sketch, "regions", 0), "dim") else sketch
     )
-    return basis, sketch
-
-
-def _check_types(basis: Any, sketch: Any) -> None:
-    if not isinstance(basis, Basis | None):
-        raise TypeError(f"basis must be EnrichedBasis(...) or LaplacianBasis(...), not {basis!r}")
-    if not isinstance(sketch, Sketch | None):
-        raise TypeError(
-            "sketch must be RegionSketch(...), RowSampling(...) or ExactProjection(), "
-            f"not {sketch!r}"
-        )
 
 
 def make_plan(
-    model: Discretisation, basis: Basis, sketch: Sketch, reference: Any, training: Any, seed: Any
+    model: Discretisation, basis: Any, sketch: Any, reference: Any, training: Any, seed: Any
 ) -> OfflineOptions:
     """Return the plan of the offline stage. Collective."""
-    reader, ranks = model.reader, model.system.ranks
+    reader, ranks, prior = model.reader, model.system.ranks, model.variables.expansion
     with ranks.together():
         if isinstance(seed, np.random.Generator):
             seed = seed.integers(2**63)
@@ -71,16 +121,21 @@ def make_plan(
             block[:, : reader.owned] for _, block in reader.blocks(training, "training field")
         ]
         training = np.vstack([np.empty((0, reader.owned)), *blocks])
+    centre = None if prior is None else prior.expand(np.zeros((1, len(prior.modes))))[0]
     return OfflineOptions(
-        basis, sketch, choose_reference(model, reference, training), training, seed
+        basis or EnrichedBasis(),
+        sketch or RegionSketch(),
+        choose_reference(model, reference, training, centre),
+        training,
+        seed,
+        trained=training is not None,
+        named=basis is not None or sketch is not None,
     )
 
 
-def _as_tuple(items: Any) -> tuple[Any, ...]:
+def as_tuple(items: Any) -> tuple[Any, ...]:
+    """Return several items, one or None as a tuple."""
     if items is None:
         return ()
-    return (
-        tuple(items)
-        if isinstance(items, Iterable) and not hasattr(items, "ufl_shape")
-        else (items,)
-    )
+    several = isinstance(items, Iterable) and not hasattr(items, "ufl_shape")
+    return tuple(items) if several else (items,)

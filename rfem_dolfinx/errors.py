@@ -9,7 +9,7 @@ class UnsupportedFormError(ValueError):
 
 
 class StaleProblemError(RuntimeError):
-    """Data that the offline stage depends on has changed. Call ``rebuild()``."""
+    """Data has changed that is not a parameter. Declare it as one, or call ``rebuild()``."""
 
 
 class ConvergenceError(RuntimeError):
@@ -17,7 +17,7 @@ class ConvergenceError(RuntimeError):
 
 
 class AccuracyWarning(UserWarning):
-    """An audit found an error above 20% of the solution's variation about its mean."""
+    """Repairs have come to cost much, or one of the paper's methods is beyond ``max_error``."""
 
 
 class TooLargeError(ValueError, MemoryError):

@@ -1,24 +1,28 @@
 """The reduced model on its own, for a process that has no DOLFINx."""
 
 import os
+import threading
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 
-from rfem_dolfinx.discrete.fields import FieldReader, is_table
+from rfem_dolfinx.discrete.block import Block
 from rfem_dolfinx.io import container
-from rfem_dolfinx.io.reduced_file import Layout, admissible_from, from_archive, to_archive
-from rfem_dolfinx.parallel.comm import Ranks
-from rfem_dolfinx.query.batch import run_batch
-from rfem_dolfinx.reduced.outputs import output_weights, reduced_outputs
+from rfem_dolfinx.io.reduced_file import to_archive, whole_model
+from rfem_dolfinx.query.batch import are_several, run_batch
+from rfem_dolfinx.reduced.linear_forms import output_weights
 
 
 class ReducedModel:
-    """The online stage of a `SketchedProblem`. It pickles, and needs only NumPy and Numba.
+    """The plain sketch of a `SketchedProblem`. It pickles, and needs only NumPy and Numba.
 
     Get one from ``problem.model``, or from `load`. Fields and solutions are whole, and in input
     order. It checks its input, but it has **no audits** and no ``rtol``: it cannot tell you when it
     is inaccurate. Try it on fields like yours with ``problem.estimate_error`` first.
+
+    Parameters keep the values that they had when the model was made, unless a call gives rows for
+    them. Those are keyed by position: ``parameters={0: rows}``. Shapes are as for the problem.
     """
 
     def __init__(self, archive: container.Archive) -> None:
@@ -29,52 +33,66 @@ class ReducedModel:
         """Read a file that ``SketchedProblem.save`` wrote."""
         return cls(container.read(path))
 
-    def solve_many(self, fields: Any, *, out: np.ndarray | None = None) -> np.ndarray:
-        """Return a solution row for each field of a 2-D array or an iterable."""
+    def solve_many(
+        self,
+        fields: Any = None,
+        *,
+        xi: Any = None,
+        parameters: Mapping[int, Any] | None = None,
+        out: np.ndarray | None = None,
+    ) -> np.ndarray:
+        """Return a solution row for each field of a 2-D array or an iterable, or each ``xi``."""
+        solver = self._solver
 
-        def work(first: int, block: np.ndarray, rows: np.ndarray) -> None:
-            self._solver.expand(self._solver.answer(block, first), rows)
+        def work(block: Block, rows: np.ndarray) -> None:
+            solver.expand(solver.solve(block).coordinates, rows)
 
-        return run_batch(self._reader, fields, len(self._solver.subspace.lift), out, work)
+        with self._lock:
+            batch, shape = self._variables.batch(fields, parameters, xi), self._shape(self._layout.owned)
+            return run_batch(batch, shape, out, solver.ranks, work, fields)
 
-    def output(self, p: Any) -> np.ndarray:
+    def output(
+        self, p: Any = None, *, xi: Any = None, parameters: Mapping[int, Any] | None = None
+    ) -> np.ndarray:
         """Return the outputs: shape ``(m,)`` for one field, ``(N, m)`` for a 2-D array of them."""
-        outputs = self._require_outputs()
+        solver, shape = self._solver, self._shape(self._output_count())
 
-        def work(first: int, block: np.ndarray, rows: np.ndarray) -> None:
-            rows[:] = reduced_outputs(outputs, self._solver.answer(block, first).coordinates)
+        def work(block: Block, rows: np.ndarray) -> None:
+            rows[:] = solver.output(block, solver.solve(block).coordinates)
 
-        if is_table(p):
-            return run_batch(self._reader, p, outputs.shape[1], None, work)
-        values = np.empty((1, outputs.shape[1]))
-        work(0, self._reader.one(p, "field 0")[None], values)
-        return np.asarray(values[0])
+        with self._lock:
+            if are_several(self._variables, p, xi, parameters):
+                batch = self._variables.batch(p, parameters, xi)
+                return run_batch(batch, shape, None, solver.ranks, work)
+            block = self._variables.one(p, xi)
+            return solver.output(block, solver.solve(block).coordinates).reshape(shape)
 
-    def gradient(self, p: Any, *, weights: Any = None) -> np.ndarray:
+    def gradient(self, p: Any = None, *, xi: Any = None, weights: Any = None) -> np.ndarray:
         """Return the derivative of ``weights @ output(p)``. The weights are all 1 by default."""
-        outputs, field = self._require_outputs(), self._reader.one(p, "field 0")
-        functional = outputs[:-1] @ output_weights(weights, outputs.shape[1])
-        return self._solver.gradient(field, self._solver.answer(field[None]), functional)
+        solver = self._solver
+        weights = output_weights(weights, solver.loads and len(solver.loads), self._output_count())
+        with self._lock:
+            block = self._variables.one(p, xi)
+            return solver.gradient(block, solver.solve(block), weights)
 
-    def _require_outputs(self) -> np.ndarray:
-        if self._outputs is None:
+    def _shape(self, width: int) -> tuple[int, ...]:
+        return (width,) if self._solver.loads is None else (len(self._solver.loads), width)
+
+    def _output_count(self) -> int:
+        if self._solver.outputs is None:
             raise ValueError("this model has no outputs: pass outputs= to SketchedProblem")
-        return self._outputs
+        return len(self._solver.outputs)
 
     def __getstate__(self) -> container.Archive:
-        return to_archive(self._solver, self._layout, self._outputs)
+        with self._lock:
+            return to_archive(self._solver, self._variables, self._layout)
 
     def __setstate__(self, archive: container.Archive) -> None:
-        facts, arrays = archive
-        cells, dofs, components = len(arrays["support"]), len(arrays["lift"]), facts["components"]
-        self._layout = Layout(np.arange(cells), np.arange(dofs), dofs, Ranks())
-        self._solver = from_archive(facts, arrays, self._layout, admissible_from(facts, arrays))
-        self._reader = FieldReader(cells * components, cells * components, components, Ranks())
-        self._outputs = arrays["outputs"].copy() if "outputs" in arrays else None
+        self._solver, self._variables, self._layout = whole_model(archive)
+        self._lock = threading.RLock()
 
     def __repr__(self) -> str:
-        outputs = 0 if self._outputs is None else self._outputs.shape[1]
         return (
             f"ReducedModel(cells={len(self._layout.cells)}, dofs={self._layout.owned}, "
-            f"basis={self._solver.subspace.size}, outputs={outputs})"
+            f"basis={self._solver.subspace.size}, outputs={len(self._solver.outputs or ())})"
         )

@@ -1,7 +1,10 @@
 """`SketchedProblem`: checks its arguments and calls the stages in order."""
 
 import os
-from collections.abc import Callable, Sequence
+import threading
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
 from mpi4py import MPI  # noqa: F401  Some builds of DOLFINx need MPI to be loaded first.
@@ -11,266 +14,465 @@ import ufl
 from dolfinx import fem
 
 from rfem_dolfinx import arguments
-from rfem_dolfinx.discrete.fields import count_of, is_table
-from rfem_dolfinx.forms.discretise import Discretisation, discretise
+from rfem_dolfinx.discrete.block import Block
+from rfem_dolfinx.errors import StaleProblemError
+from rfem_dolfinx.forms.definition import Forms
+from rfem_dolfinx.forms.discretise import discretise
 from rfem_dolfinx.forms.spaces import ranks_of
 from rfem_dolfinx.io import problem_file
 from rfem_dolfinx.io.reduced_file import to_archive
 from rfem_dolfinx.model import ReducedModel
-from rfem_dolfinx.offline.build import OfflineOptions, build
 from rfem_dolfinx.offline.nominal_field import choose_reference
-from rfem_dolfinx.options import Basis, PointValues, Sketch
+from rfem_dolfinx.offline.nominal_solution import examine
+from rfem_dolfinx.options import Basis, PointSources, PointValues, Sketch
 from rfem_dolfinx.parallel.progress import progress_bar
 from rfem_dolfinx.parallel.threads import limited_blas
-from rfem_dolfinx.query.batch import run_batch
-from rfem_dolfinx.query.driver import QueryDriver, check_rtol
-from rfem_dolfinx.query.summary import summarise
-from rfem_dolfinx.reduced.outputs import output_weights
-from rfem_dolfinx.reduced.solver import ReducedSolver
+from rfem_dolfinx.query.batch import are_several, run_batch
+from rfem_dolfinx.query.derivatives import Derivatives
+from rfem_dolfinx.query.driver import MAX_ERROR, QueryDriver
+from rfem_dolfinx.query.routes import Routes
+from rfem_dolfinx.query.sampler import Sampler
+from rfem_dolfinx.query.stream import Stream
+from rfem_dolfinx.query.summary import Summary
+from rfem_dolfinx.reduced.linear_forms import output_weights
 
 if TYPE_CHECKING:
+    from scipy.sparse.linalg import LinearOperator
+
     from rfem_dolfinx.query.error_report import ErrorReport
+
+Variable = fem.Function | fem.Constant
+
+
+class _NewConditions(Exception):
+    """Raised on a rank whose ``bcs`` have changed, so that all ranks rebuild together."""
 
 
 class SketchedProblem:
     """A linear problem ``a(u, v; p) = L(v)``, to be solved for many coefficient fields p.
 
-    Construction runs the offline stage. Every call is collective on the mesh's communicator, and a
-    fault on one rank raises on all.
+    Each query takes the fastest of three routes that is accurate enough: a sketch, conjugate
+    gradients, or a Cholesky factorisation. Every call is collective on the mesh's communicator, and
+    a fault on one rank raises on all. Threads may share a problem, and take turns.
 
-    A *field* is a ``Function``, or an array laid out like ``coefficient.x.array``. Its ghost
-    entries are ignored, and may be left off. ``None`` means the coefficient's present values.
-    ``rtol`` bounds the L2 error against the full finite element solution, relative to that
-    solution's L2 norm.
+    A *field* is a ``Function``, or an array laid out like ``coefficient.x.array``, whose ghost
+    entries are ignored and may be left off. For ``Constant``s it holds their values in order.
+    ``None`` means the coefficient's present values. With a prior, ``xi`` may stand for a field.
+
+    An error is the L2 distance from the full finite element solution, over that solution's norm.
+    An output's is relative to its own size. Errors are estimated, with a margin, and not proven:
+    ``docs/accuracy.md`` says how, and how reliably.
 
     Args:
         a: The bilinear form, which must be symmetric and positive definite.
-        L: The linear form. Neumann data are its ``ds`` terms.
-        coefficient: The piecewise constant ``Function`` in ``a`` that changes between queries.
+        L: The linear form. Neumann data are its ``ds`` terms. It may be None if there are loads.
+        coefficient: What changes between queries: a ``Function`` in any space, a ``Constant``, or
+            a list of scalar ``Constant``s. It may be left out if there are parameters.
         bcs: The Dirichlet conditions. A pure Neumann problem needs none.
-        u: The ``Function`` that `solve` fills. By default a new one.
+        u: The ``Function`` that `solve` fills, or with loads a list of them. By default new ones.
         basis: `EnrichedBasis`, the default, or `LaplacianBasis`.
-        sketch: `RegionSketch`, the default, `RowSampling` or `ExactProjection`.
+        sketch: `RegionSketch`, the default, `RowSampling` or `ExactProjection`. Naming a basis or
+            a sketch asks for the sketch even on a small problem, which is else solved directly.
         reference: A typical field, or one number for all cells. By default the mean of
-            ``training``, else the coefficient's present values if they are admissible, else 1.
+            ``training``, else the prior's centre, else the coefficient's present values if they
+            are admissible, else 1.
         training: Example fields, one to a row. Each costs an accurate solve.
-        outputs: Linear forms and `PointValues`, for `output` and `gradient`.
+        outputs: Linear forms and `PointValues`, for `output` and its derivatives.
         seed: An int or a NumPy ``Generator``. The default basis and sketch repeat without one.
+        rtol: The tolerance of every call that gives none. A basis is then built only if needed.
+        max_error: Without a tolerance, the largest error to let through. A worse answer is
+            repaired. None gives the plain sketch, with no audits.
+        parameters: Other ``Constant``s and ``Function``s that change between queries, in ``a``,
+            ``L``, ``bcs``, ``loads`` or ``outputs``. Each call reads their present values.
+        loads: Linear forms and `PointSources`. Load j is ``L + loads[j]``, and each result gets an
+            axis over the loads.
+        prior: A `RandomField` on the coefficient's space, to which the offline stage is fitted.
+        petsc_options: As for ``LinearProblem``. They govern `solve_exact`, and any fall-back.
+        petsc_options_prefix: As for ``LinearProblem``.
+        form_compiler_options: As for ``LinearProblem``.
+        jit_options: As for ``LinearProblem``.
 
     Attributes:
-        u: The ``Function`` that `solve` fills.
+        u: The ``Function`` that `solve` fills, or with loads a list of them.
+        bcs: The list of conditions. If it changes, the next call rebuilds the problem.
 
     Raises:
         UnsupportedFormError: If the method does not cover the forms.
     """
 
-    _exact: fem.Function | None = None
-    _model: ReducedModel | None = None
+    u: Any
+    bcs: Any
+    _exact: Any = None
 
     def __init__(
         self,
         a: ufl.Form,
-        L: ufl.Form,
+        L: ufl.Form | None,
         *,
-        coefficient: fem.Function,
+        coefficient: Variable | Sequence[fem.Constant] | None = None,
         bcs: Sequence[fem.DirichletBC] | None = None,
-        u: fem.Function | None = None,
+        u: fem.Function | Sequence[fem.Function] | None = None,
         basis: Basis | None = None,
         sketch: Sketch | None = None,
         reference: Any = None,
         training: Any = None,
         outputs: Sequence[ufl.Form | PointValues] | None = None,
         seed: int | np.random.Generator | None = None,
+        rtol: float | None = None,
+        max_error: float | None = MAX_ERROR,
+        parameters: Sequence[Variable] | None = None,
+        loads: Sequence[ufl.Form | PointSources] | None = None,
+        prior: Any = None,
+        petsc_options: Mapping[str, Any] | None = None,
+        petsc_options_prefix: str | None = None,
+        form_compiler_options: Mapping[str, Any] | None = None,
+        jit_options: Mapping[str, Any] | None = None,
     ) -> None:
-        forms = arguments.read_forms(a, L, coefficient, bcs, outputs)
-        choices = arguments.check_choices(forms, basis, sketch)
-        self.u = arguments.solution_function(forms, u)
+        forms = arguments.read_forms(
+            *(a, L, coefficient, bcs, outputs, parameters, loads),
+            petsc_options=petsc_options,
+            petsc_options_prefix=petsc_options_prefix,
+            form_compiler_options=form_compiler_options,
+            jit_options=jit_options,
+        )
+        accuracy = arguments.check_accuracy(forms, rtol, max_error)
+        arguments.check_choices(forms, basis, sketch)
+        self._start(forms, bcs, prior)
         with limited_blas(ranks_of(forms.space.mesh)):
-            full = discretise(forms)
-            plan = arguments.make_plan(full, *choices, reference, training, seed)
-            self._adopt(full, plan, build(full, plan))
+            model = arguments.with_prior(discretise(forms), prior)
+            self.u = arguments.solution_functions(model, u)
+            plan = arguments.make_plan(model, basis, sketch, reference, training, seed)
+            examine(model, plan.reference)
+            self._adopt(Routes(model, plan), *accuracy)
 
-    def solve(self, p: Any = None, *, rtol: float | None = None) -> fem.Function:
+    def solve(self, p: Any = None, *, xi: Any = None, rtol: float | None = None) -> Any:
         """Solve for one field, and return ``self.u`` with its ghosts updated.
 
-        Each call overwrites that one ``Function``: copy it to keep a solution.
-        Without ``rtol`` the sketched solution is returned, and audited now and then.
+        Each call overwrites that one ``Function``, or list of them: copy it to keep a solution.
 
         Raises:
             ValueError: If the field is not admissible.
-            StaleProblemError: If other data in the forms has changed.
-            ConvergenceError: If ``rtol`` cannot be reached.
+            StaleProblemError: If data in the forms has changed that is not a parameter.
+            ConvergenceError: If the accuracy cannot be reached.
         """
-        field, solution = self._field(p, rtol), self.u.x.array[None]
-        rows = solution if rtol is None else np.empty_like(solution)
-        self._queries.solve(0, field[None], rows, rtol)
-        if rows is not solution:
-            solution[:] = rows
-        return self.u
+        with self._lock:
+            block, rtol = self._one(p, xi, rtol)
+            rows = np.empty((1, self._driver.routes.full.load_count, self._dofs))
+            self._driver.answer(block, rows, False, rtol)
+            return _filled(self.u, rows[0])
 
     def solve_many(
-        self, fields: Any, *, rtol: float | None = None, out: np.ndarray | None = None
+        self,
+        fields: Any = None,
+        *,
+        xi: Any = None,
+        parameters: Mapping[Variable, Any] | None = None,
+        rtol: float | None = None,
+        out: np.ndarray | None = None,
     ) -> np.ndarray:
         """Solve for many fields, a block at a time. This is the fast way.
 
         Args:
-            fields: A 2-D array, which may be a memory map, or any iterable of fields.
-            rtol: The tolerance, if the sketch alone is not enough.
-            out: An array to fill. After an error, it holds the blocks that were finished.
+            fields: A 2-D array, which may be a memory map, or any iterable of fields. If it and
+                ``xi`` are None, every query has the coefficient's present values.
+            xi: In place of the fields, a row of the prior's coordinates for each.
+            parameters: For some of the parameters, a row of values for each query. A scalar
+                ``Constant`` takes shape ``(N,)``.
+            rtol: The tolerance of this call.
+            out: An array to fill. After an error, it holds the rows that were finished. The row
+                of a field whose solve failed is NaN.
 
         Returns:
-            One row for each field, laid out like ``u.x.array``.
+            One row for each field, laid out like ``u.x.array``: ``(N, n)``, or ``(N, k, n)``.
         """
-        return self._batch(self._queries.solve, fields, len(self.u.x.array), out, rtol)
+        with self._lock:
+            return self._batch(fields, xi, parameters, rtol, out, False)
 
-    def solve_exact(self, p: Any = None) -> fem.Function:
-        """Return the full finite element solution, in a second ``Function``, which is reused."""
-        row = self._queries.solve_exact(self._field(p))
-        if self._exact is None:
-            self._exact = fem.Function(self.u.function_space, name="u_exact")
-        self._exact.x.array[:] = row
-        return self._exact
+    def solve_exact(self, p: Any = None) -> Any:
+        """Return PETSc's full finite element solution, in a second ``Function``, which is reused."""
+        with self._lock:
+            block = self._one(p)[0]
+            rows = self._driver.solve_exact(block)
+            if self._exact is None:
+                self._exact = arguments.solution_functions(self._driver.routes.model, None, "u_exact")
+            return _filled(self._exact, rows)
 
     def estimate_error(self, p: Any = None) -> float:
-        """Estimate the relative L2 error of ``solve(p)``, from a few conjugate gradient steps.
+        """Estimate the relative L2 error of the plain sketch, whichever route `solve` takes.
 
-        Only at a contrast so high that those cannot settle does it fall back on a full solve.
+        It comes from a rough full solve. With loads, it is that of the worst.
         """
-        return self._queries.estimate_error(self._field(p))
+        with self._lock:
+            block = self._one(p)[0]
+            return self._driver.estimate_error(block)
 
     def error_report(self, p: Any = None) -> "ErrorReport":
-        """Split the error of ``solve(p)`` as the paper does. This costs a full solve."""
+        """Split the plain sketch's error as the paper does. This costs a full solve."""
         from rfem_dolfinx.query.error_report import error_report
 
-        field, queries = self._field(p), self._queries
-        return error_report(queries.full, queries.reduced, queries.checked_weights(field), field)
+        with self._lock:
+            block = self._one(p)[0]
+            return error_report(self._driver, block)
 
-    def output(self, p: Any = None, *, rtol: float | None = None) -> np.ndarray:
-        """Return the outputs: shape ``(m,)`` for one field, ``(N, m)`` for a 2-D array of them.
+    def output(
+        self,
+        p: Any = None,
+        *,
+        xi: Any = None,
+        parameters: Mapping[Variable, Any] | None = None,
+        rtol: float | None = None,
+    ) -> np.ndarray:
+        """Return the outputs: shape ``(m,)`` for one field, and ``(N, m)`` for a batch.
 
-        Without ``rtol`` no full solution is built. With it, they are the outputs of a solution that
-        is within ``rtol``.
+        With loads the shapes are ``(k, m)`` and ``(N, k, m)``. The arguments are `solve_many`'s.
+        Each output is held to the accuracy by itself. A sketched one builds no full solution.
         """
-        count = self._output_count()
-        with self._full.system.ranks.together():
-            several = is_table(p)
-        if self._full.system.ranks.any(several):
-            return self._batch(self._queries.output, p, count, None, rtol)
-        values = np.empty((1, count))
-        self._queries.output(0, self._field(p, rtol)[None], values, rtol)
-        return np.asarray(values[0])
+        with self._lock:
+            shape = self._shape(self._output_count())
+            if are_several(self._driver.routes.model.variables, p, xi, parameters):
+                return self._batch(p, xi, parameters, rtol, None, True)
+            block, rtol = self._one(p, xi, rtol)
+            values = np.empty(shape)
+            self._driver.answer(block, values.reshape(1, -1, shape[-1]), True, rtol)
+            return values
 
     def gradient(
-        self, p: Any = None, *, weights: Any = None, rtol: float | None = None
+        self, p: Any = None, *, xi: Any = None, weights: Any = None, rtol: float | None = None
     ) -> np.ndarray:
         """Return the derivative of ``weights @ output(p)``, laid out like ``coefficient.x.array``.
 
+        A sketched gradient is the exact derivative of the sketched outputs. Once one needs repair,
+        or gradients are taken along a path, they and the outputs are the full model's.
+
         Args:
             p: One field. If it is an array without ghost entries, so is the result.
-            weights: One number for each output. All 1 by default.
-            rtol: If given, the derivative is the full model's. Else it is exactly the sketch's,
-                which can differ from the full model's by tens of percent, cell by cell.
+            xi: In place of the field. The derivative is then in ``xi``.
+            weights: One number for each output, or shape ``(k, m)`` with loads. All 1 by default.
+            rtol: The tolerance of the solution and of the adjoint.
         """
-        count, field = self._output_count(), self._field(p, rtol)
-        with self._full.system.ranks.together():
-            weights = output_weights(weights, count)
-        self._full.system.ranks.require_same("weights", weights.tolist())
-        gradient = self._queries.gradient(field, weights, rtol)
-        if self._full.system.ranks.size > 1:
-            gradient = np.pad(gradient, (0, self._full.reader.padded - len(gradient)))
-            self._full.field_halo.update_ghosts(gradient)
-        return gradient[: len(field)]
+        with self._lock:
+            count, (block, rtol) = self._output_count(), self._one(p, xi, rtol)
+            model = self._driver.routes.model
+            with model.system.ranks.together():
+                weights = output_weights(weights, model.loads and len(model.loads), count)
+            model.system.ranks.require_same("weights", weights.tobytes())
+            return self._derivatives.gradient(block, weights, rtol)[: self._length(p, block)]
+
+    def jacobian(self, p: Any = None, *, xi: Any = None, rtol: float | None = None) -> np.ndarray:
+        """Return the full model's derivative of each output: shape ``(m, c)``, or ``(k, m, c)``.
+
+        The tolerance is by default the problem's, else 1e-6. A row is laid out as a gradient is.
+
+        Raises:
+            ValueError: If it would take over 4 GiB on a rank. Use `linearise`.
+        """
+        with self._lock:
+            shape = self._shape(self._output_count())
+            result = self._mixed_jacobian(p, rtol, None, None, xi)
+            return result.reshape(*shape, result.shape[2])
+
+    def linearise(
+        self, p: Any = None, *, xi: Any = None, rtol: float | None = None
+    ) -> "LinearOperator":
+        """Return `jacobian` as a SciPy ``LinearOperator`` of shape ``(k m, c)``, never formed.
+
+        It stays that of this field, whatever is solved later. Its products are collective.
+        """
+        with self._lock:
+            self._output_count()
+            block, rtol = self._one(p, xi, rtol)
+            driver = self._driver
+
+            @contextmanager
+            def guard() -> Iterator[None]:
+                with self._lock:
+                    if self._driver is not driver:
+                        raise StaleProblemError("the problem was rebuilt: call linearise again")
+                    yield
+
+            return self._derivatives.operator(block, rtol, self._length(p, block), guard)
 
     def rebuild(self) -> None:
-        """Repeat the offline stage, after a load, boundary value or other constant has changed.
+        """Read the forms and ``bcs`` again, after data that is not a parameter has changed.
 
         The reference field and the other arguments stay as they were. An array of training
         fields is read again.
         """
-        with limited_blas(self._full.system.ranks):
-            full = discretise(self._full.forms)
-            plan = self._plan
-            choose_reference(full, plan.reference, plan.training)  # They must still be admissible.
-            self._adopt(full, plan, build(full, plan))
+        with self._lock, limited_blas(self._driver.routes.model.system.ranks):
+            driver, before = self._driver, self._driver.routes
+            model = discretise(replace(before.model.forms, bcs=arguments.as_tuple(self.bcs)))
+            prior = before.model.variables.expansion
+            model = replace(model, variables=replace(model.variables, expansion=prior))
+            field = before.plan.reference[: model.reader.padded]
+            plan = replace(before.plan, reference=choose_reference(model, field, before.plan.training))
+            examine(model, plan.reference)
+            self._adopt(Routes(model, plan), driver.rtol, driver.max_error)
+            self._driver.stream.counts = driver.stream.counts
+            before.destroy()
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the offline stage to one file, which loads on any number of ranks."""
-        self._check()
-        problem_file.save(
-            path, self._full, self._plan, self._queries.reduced, self._queries.outputs
-        )
+        with self._lock:
+            self._check()
+            routes = self._driver.routes
+            problem_file.save(path, routes.model, routes.plan, routes.reduced)
 
     @classmethod
     def load(
         cls,
         path: str | os.PathLike[str],
         a: ufl.Form,
-        L: ufl.Form,
+        L: ufl.Form | None,
         *,
-        coefficient: fem.Function,
+        coefficient: Variable | Sequence[fem.Constant] | None = None,
         bcs: Sequence[fem.DirichletBC] | None = None,
-        u: fem.Function | None = None,
+        u: fem.Function | Sequence[fem.Function] | None = None,
         outputs: Sequence[ufl.Form | PointValues] | None = None,
+        rtol: float | None = None,
+        max_error: float | None = MAX_ERROR,
+        parameters: Sequence[Variable] | None = None,
+        loads: Sequence[ufl.Form | PointSources] | None = None,
+        prior: Any = None,
+        petsc_options: Mapping[str, Any] | None = None,
+        petsc_options_prefix: str | None = None,
+        form_compiler_options: Mapping[str, Any] | None = None,
+        jit_options: Mapping[str, Any] | None = None,
     ) -> "SketchedProblem":
         """Make a problem from a saved offline stage. The other arguments are the constructor's.
+
+        The file holds the prior, if there was one, so ``xi`` works without it.
 
         Raises:
             ValueError: If the file is damaged, is of a newer format, or was saved for another mesh,
                 form, load or boundary condition.
         """
-        forms = arguments.read_forms(a, L, coefficient, bcs, outputs)
-        problem = cls.__new__(cls)
-        problem.u = arguments.solution_function(forms, u)
-        with limited_blas(ranks_of(forms.space.mesh)):
-            full = discretise(forms)
-            problem._adopt(full, *problem_file.load(path, full))
+        forms = arguments.read_forms(
+            *(a, L, coefficient, bcs, outputs, parameters, loads),
+            petsc_options=petsc_options,
+            petsc_options_prefix=petsc_options_prefix,
+            form_compiler_options=form_compiler_options,
+            jit_options=jit_options,
+        )
+        accuracy, ranks = arguments.check_accuracy(forms, rtol, max_error), ranks_of(forms.space.mesh)
+        archive, problem = problem_file.read(path, ranks), cls.__new__(cls)
+        problem._start(forms, bcs, prior)
+        with limited_blas(ranks):
+            model = discretise(replace(forms, legacy=archive[0]["legacy"]))
+            problem.u = arguments.solution_functions(model, u)
+            restored = problem_file.restore(path, archive, arguments.with_prior(model, prior))
+            problem._adopt(Routes(*restored), *accuracy)
         return problem
 
     @property
     def model(self) -> ReducedModel:
         """The `ReducedModel`, whole and in input order. Collective: read it on every rank."""
-        self._check()
-        if self._model is None:
-            queries, layout = self._queries, problem_file.layout_of(self._full)
-            self._model = ReducedModel(to_archive(queries.reduced, layout, queries.outputs))
-        return self._model
+        with self._lock:
+            self._check()
+            routes = self._driver.routes
+            if self._model is None or routes.model.variables.parameters:
+                layout = problem_file.layout_of(routes.model)
+                self._model = ReducedModel(to_archive(routes.reduced, routes.model.variables, layout))
+            return self._model
+
+    @property
+    def counts(self) -> dict[str, int]:
+        """The queries so far, by the route that gave the answer, and how many were audited.
+
+        The keys are ``"sketched"``, ``"iterative"``, ``"direct"`` and ``"audited"``.
+        """
+        return dict(self._driver.stream.counts)
 
     def __repr__(self) -> str:
-        return self._summary
+        return str(self._summary)
 
-    def _adopt(self, full: Discretisation, plan: OfflineOptions, reduced: ReducedSolver) -> None:
-        self._queries, self._full, self._plan = QueryDriver(full, reduced), full, plan
-        self._summary = summarise(full, plan, reduced)
-        self._model = None
+    def _start(self, forms: Forms, bcs: Any, prior: Any) -> None:
+        self._lock, self._prior = threading.RLock(), prior
+        self.bcs = bcs if isinstance(bcs, list) else list(forms.bcs)
 
-    def _check(self, rtol: float | None = None) -> None:
-        with self._full.system.ranks.together("rtol", rtol):
-            check_rtol(rtol)
-            self._full.watch.check()
+    def _adopt(self, routes: Routes, rtol: float | None, max_error: float | None) -> None:
+        driver = QueryDriver(routes, rtol, max_error, Stream())
+        driver.prepare()
+        self._driver, self._derivatives, self._summary = driver, Derivatives(driver), Summary(driver)
+        self._dofs = len(routes.model.system.free)
+        self._model: ReducedModel | None = None
 
-    def _field(self, p: Any, rtol: float | None = None) -> np.ndarray:
-        full = self._full
-        with full.system.ranks.together("rtol", rtol):
-            check_rtol(rtol)
-            full.watch.check()
-            return full.reader.one(full.forms.coefficient.x.array if p is None else p, "field 0")
+    def _check(self, rtol: Any = None) -> float | None:
+        """Refuse a bad tolerance or stale data, and follow a change of ``bcs``."""
+        model = self._driver.routes.model
+        try:
+            with model.system.ranks.together("rtol", rtol):
+                checked = arguments.check_share("rtol", rtol)
+                bcs = self.bcs if isinstance(self.bcs, list) else arguments.as_tuple(self.bcs)
+                if model.watch.conditions_changed(bcs):
+                    raise _NewConditions
+                model.watch.check()
+                return checked
+        except _NewConditions:
+            pass
+        self.rebuild()
+        return self._check(rtol)
+
+    def _one(self, p: Any, xi: Any = None, rtol: Any = None) -> tuple[Block, float | None]:
+        rtol = self._check(rtol)
+        return self._driver.routes.model.variables.one(p, xi), rtol
+
+    def _batch(
+        self, fields: Any, xi: Any, parameters: Any, rtol: Any, out: Any, outputs: bool
+    ) -> np.ndarray:
+        rtol = self._check(rtol)
+        driver, model = self._driver, self._driver.routes.model
+        batch, ranks = model.variables.batch(fields, parameters, xi), model.system.ranks
+        shape = self._shape(self._output_count() if outputs else self._dofs)
+        with progress_bar(ranks.rank, "solving", batch.count, "field") as bar:
+
+            def work(block: Block, rows: np.ndarray) -> None:
+                driver.answer(block, rows, outputs, rtol)
+                bar.update(len(block))
+
+            return run_batch(batch, shape, out, ranks, work, fields)
+
+    def _shape(self, width: int) -> tuple[int, ...]:
+        loads = self._driver.routes.model.loads
+        return (width,) if loads is None else (len(loads), width)
+
+    def _length(self, p: Any, block: Block) -> int:
+        """Return the length of a derivative: that of ``xi``, or of the field as it was given."""
+        reader = self._driver.routes.model.reader
+        if block.xi is not None:
+            return int(block.xi.shape[1])
+        whole = p is None or reader.owned == reader.padded
+        return reader.padded if whole else len(reader.one(p, "field 0"))
 
     def _output_count(self) -> int:
-        if self._full.outputs is None:
+        if (outputs := self._driver.routes.model.outputs) is None:
             raise ValueError(
                 "this problem has no outputs: pass outputs= to SketchedProblem or load"
             )
-        return int(self._full.outputs.matrix.shape[0])
+        return len(outputs)
 
-    def _batch(
-        self, query: Callable[..., None], fields: Any, width: int, out: Any, rtol: float | None
+    def _mixed_jacobian(
+        self, p: Any, rtol: Any, of_loads: Any, of_outputs: Any, xi: Any = None
     ) -> np.ndarray:
-        self._check(rtol)
-        rank = self._full.system.ranks.rank
-        with progress_bar(rank, "solving", count_of(fields), "field") as bar:
+        """Return the Jacobian of mixtures of the outputs, for mixtures of the loads."""
+        with self._lock:
+            block, rtol = self._one(p, xi, rtol)
+            result = self._derivatives.jacobian(block, rtol, of_loads, of_outputs)
+            return result[:, :, : self._length(p, block)]
 
-            def work(first: int, block: np.ndarray, rows: np.ndarray) -> None:
-                query(first, block, rows, rtol)
-                bar.update(len(block))
+    def _sampler(self) -> Sampler:
+        """Return the cheap and the accurate model, for `monte_carlo`."""
 
-            return run_batch(self._full.reader, fields, width, out, work)
+        @contextmanager
+        def guard() -> Iterator[None]:
+            with self._lock:
+                self._check()
+                yield
+
+        with guard():
+            return Sampler(self._driver, self._prior, guard)
+
+
+def _filled(functions: Any, rows: np.ndarray) -> Any:
+    for function, row in zip(functions if isinstance(functions, list) else [functions], rows):
+        function.x.array[:] = row
+    return functions

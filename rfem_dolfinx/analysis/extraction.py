@@ -9,6 +9,7 @@ from scipy import sparse
 
 from rfem_dolfinx.analysis.matrices import Operators
 from rfem_dolfinx.errors import UnsupportedFormError
+from rfem_dolfinx.query.error_report import require_one_load
 
 if TYPE_CHECKING:
     from rfem_dolfinx.forms.discretise import Discretisation
@@ -34,16 +35,19 @@ def operators(problem: SketchedProblem, p: Any = None) -> Operators:
         UnsupportedFormError: The problem is of another kind.
         ValueError: The field is not admissible, or the problem is a pure Neumann one.
     """
-    if not hasattr(problem, "_queries"):
+    if not hasattr(problem, "_driver"):
         raise TypeError(f"problem must be a SketchedProblem, not a {type(problem).__name__}")
-    full, subspace = problem._queries.full, problem._queries.reduced.subspace
+    block, routes = problem._one(p)[0], problem._driver.routes
+    require_one_load(routes.full, "analysis.operators")
+    full = routes.model
     system, dofs = full.system, full.system.terms.dofs
     if system.ranks.size > 1:
         raise RuntimeError(
             f"analysis.operators runs on one rank only, but the mesh is on {system.ranks.size}: "
             "create it on MPI.COMM_SELF, or use error_report, which runs on any number"
         )
-    weights = problem._queries.checked_weights(problem._field(p))
+    system.admissible.check(block.data, block.numbers, system.ranks)
+    weights, subspace = system.admissible.weights.of(block.data[0]), routes.reduced.subspace
     gradients = _gradients(full)
     coefficient = _diffusivity(full, weights, gradients)
     cells, d, corners = gradients.shape

@@ -248,7 +248,10 @@ class ParameterSpace:
         for index, parameter in enumerate(self.parameters):
             if parameter.source is key or (isinstance(key, Integral) and key == index):
                 return index
+        remedy = "declare it with parameters= in SketchedProblem"
+        if self.parameters and self.parameters[0].source is None:
+            remedy = "a ReducedModel takes their positions, as in parameters={0: rows}"
         raise ValueError(
             f"rows are given for a {type(key).__name__} that is not among the problem's "
-            f"{len(self.parameters)} parameters: declare it with parameters= in SketchedProblem"
+            f"{len(self.parameters)} parameters: {remedy}"
         )

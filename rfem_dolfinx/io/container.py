@@ -17,7 +17,7 @@ from typing import Any
 
 import numpy as np
 
-FORMAT = 1
+FORMAT = 2
 _MAGIC = b"RFEM-DOLFINX"
 _PREFIX = struct.Struct("<12sIQQ")  # magic, format, length of the file, length of the header
 _ALIGNMENT = 64
@@ -86,4 +86,4 @@ def read(path: str | os.PathLike[str]) -> Archive:
         ).reshape(entry["shape"])
         for name, entry in header["arrays"].items()
     }
-    return header["facts"], arrays
+    return header["facts"] | {"format": version}, arrays

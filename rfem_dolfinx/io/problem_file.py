@@ -1,68 +1,93 @@
 """Saves a problem's offline stage, and loads it again."""
 
 import os
+from dataclasses import replace
 
 import numpy as np
+from dolfinx import fem
 
 from rfem_dolfinx import options
 from rfem_dolfinx.forms.discretise import Discretisation
-from rfem_dolfinx.forms.input_order import numbering
+from rfem_dolfinx.forms.input_order import former_numbering, numbering
 from rfem_dolfinx.io import container, fingerprint
-from rfem_dolfinx.io.reduced_file import Layout, from_archive, to_archive
-from rfem_dolfinx.offline.build import OfflineOptions
+from rfem_dolfinx.io.layout import Layout
+from rfem_dolfinx.io.reduced_file import from_archive, to_archive, upgraded
+from rfem_dolfinx.io.weights_file import prior_from, within
+from rfem_dolfinx.offline.build import OfflineOptions, with_forms
+from rfem_dolfinx.parallel.comm import Ranks
 from rfem_dolfinx.reduced.solver import ReducedSolver
 
-
-def layout_of(model: Discretisation) -> Layout:
-    """Return where this rank's cells and dofs stand in input order. Collective."""
-    components, system = model.cells.components, model.system
-    values = numbering(model.forms.coefficient.function_space).index[: model.reader.owned]
-    dofs = numbering(model.forms.space).index
-    return Layout(values[::components] // components, dofs, system.owned, system.ranks)
+Path = str | os.PathLike[str]
 
 
-def save(
-    path: str | os.PathLike[str],
-    model: Discretisation,
-    plan: OfflineOptions,
-    solver: ReducedSolver,
-    outputs: np.ndarray | None,
-) -> None:
+def layout_of(model: Discretisation, format: int = container.FORMAT) -> Layout:
+    """Return where this rank's cells, dofs and data stand in input order. Collective."""
+    number = numbering if format > 1 else former_numbering
+    system, space, variables = model.system, model.forms.space, model.variables
+    values, own, start = [], [], 0
+    for reader in (each.reader for each in (variables.coefficient, *variables.parameters)):
+        local = np.arange(reader.padded)
+        order = None if reader.space is None else number(reader.space)
+        values.append(start + (local if order is None else order.index))
+        own.append((local < reader.owned) & (order is not None or system.ranks.rank == 0))
+        start += reader.padded if order is None else order.total
+    by_cell = fem.functionspace(space.mesh, ("DG", 0))
+    cells = number(by_cell).index[by_cell.dofmap.list[model.cells.index, 0]]
+    return Layout(
+        cells, number(space).index, system.owned, *map(np.concatenate, (values, own)), system.ranks
+    )
+
+
+def save(path: Path, model: Discretisation, plan: OfflineOptions, solver: ReducedSolver) -> None:
     """Write the file, on rank 0. Collective."""
-    layout, sketch = layout_of(model), plan.sketch
-    facts, arrays = to_archive(solver, layout, outputs)
+    layout, sketch = replace(layout_of(model), everywhere=False), plan.sketch
+    facts, arrays = to_archive(solver, model.variables, layout)
+    facts["legacy"] = model.forms.legacy
     facts["plan"] = {
         "basis": [type(plan.basis).__name__, plan.basis.size and int(plan.basis.size)],
         "sketch": [type(sketch).__name__],
         "seed": plan.seed,
+        "trained": plan.trained,
+        "named": plan.named,
     }
-    if isinstance(sketch, options.RegionSketch):
-        facts["plan"]["sketch"] += [solver.means.regions]
+    if isinstance(sketch, options.RegionSketch) and sketch.regions is not None:
+        facts["plan"]["sketch"] += [arrays["region_totals"].shape[1]]
     elif isinstance(sketch, options.RowSampling):
         facts["plan"]["sketch"] += [facts["samples"], sketch.scores]
-    arrays["reference"] = layout.by_cell(plan.reference.reshape(-1, model.cells.components))
+    arrays["reference"] = layout.by_value(plan.reference)
     arrays["mark_mesh"] = layout.by_cell(fingerprint.mesh_marks(model))
-    for name, (values, _) in fingerprint.dof_marks(model, layout).items():
+    for name, (values, _) in fingerprint.dof_marks(model, layout, container.FORMAT).items():
         arrays[f"mark_{name}"] = layout.by_dof(values)
     with layout.ranks.together():
         if layout.ranks.rank == 0:
             container.write(path, (facts, arrays))
 
 
-def load(
-    path: str | os.PathLike[str], model: Discretisation
-) -> tuple[OfflineOptions, ReducedSolver]:
-    """Read this rank's part of a file, or say how the problem differs from the one saved."""
-    layout, ranks = layout_of(model), model.system.ranks
+def read(path: Path, ranks: Ranks) -> container.Archive:
+    """Return a file's archive, under the present format's names. Collective."""
     with ranks.together():
-        facts, arrays = container.read(path)
-    if reason := fingerprint.difference(model, layout, facts, arrays):
+        return upgraded(container.read(path))
+
+
+def restore(
+    path: Path, archive: container.Archive, model: Discretisation
+) -> tuple[Discretisation, OfflineOptions, ReducedSolver]:
+    """Take this rank's part of an archive, or say how the problem differs from the one saved.
+
+    A problem that has no prior of its own is given the saved one.
+    """
+    facts, arrays = archive
+    layout, said = layout_of(model, facts["format"]), facts["plan"]
+    if reason := fingerprint.difference(model, layout, facts, arrays, facts["format"]):
         raise ValueError(f"{path} was saved for another {reason}")
+    if model.variables.expansion is None:
+        places = layout.values[: model.reader.padded]
+        prior = prior_from(facts["variables"], within("variables", arrays), places)
+        model = replace(model, variables=replace(model.variables, expansion=prior))
     basis, sketch = (
-        getattr(options, name)(*values)
-        for name, *values in (facts["plan"][key] for key in ("basis", "sketch"))
+        getattr(options, name)(*values) for name, *values in (said["basis"], said["sketch"])
     )
-    plan = OfflineOptions(
-        basis, sketch, arrays["reference"][layout.cells].ravel(), None, facts["plan"]["seed"]
-    )
-    return plan, from_archive(facts, arrays, layout, model.system.admissible)
+    reference = arrays["reference"][layout.values]
+    plan = OfflineOptions(basis, sketch, reference, None, said["seed"], said["trained"], said["named"])
+    solver = from_archive(facts, arrays, layout, model.system.admissible, model.variables.expansion)
+    return model, plan, with_forms(model, solver.sketch, solver.subspace)

@@ -1,154 +1,116 @@
-"""A reduced solver as named arrays in input order, and back again on any number of ranks."""
+"""A reduced solver as facts and named arrays in input order, and back again."""
 
-from dataclasses import dataclass
-from typing import Any
+from dataclasses import replace
 
 import numpy as np
 
 from rfem_dolfinx.discrete.admissibility import Admissible
-from rfem_dolfinx.discrete.expressions import Weights, from_lists
-from rfem_dolfinx.discrete.operator import AffineOperator
-from rfem_dolfinx.parallel.comm import Ranks
-from rfem_dolfinx.reduced.sketches.galerkin import Projection, RowSampler
-from rfem_dolfinx.reduced.sketches.region_means import RegionMeans
-from rfem_dolfinx.reduced.sketches.region_sums import RegionQuadrature
-from rfem_dolfinx.reduced.sketches.regions import RegionTables
+from rfem_dolfinx.discrete.expansion import Expansion
+from rfem_dolfinx.discrete.parameters import ParameterSpace
+from rfem_dolfinx.io import weights_file
+from rfem_dolfinx.io.container import FORMAT, Archive
+from rfem_dolfinx.io.layout import Layout
+from rfem_dolfinx.io.sketch_file import sketch_archive, sketch_from
+from rfem_dolfinx.io.weights_file import Arrays, Facts, under, within
+from rfem_dolfinx.reduced.linear_forms import ProjectedForms, on_own_dofs
 from rfem_dolfinx.reduced.solver import ReducedSolver
 from rfem_dolfinx.reduced.subspace import Subspace
 
-Facts = dict[str, Any]
-Arrays = dict[str, np.ndarray]
+_FORMS = ("loads", "outputs")
 
 
-@dataclass(frozen=True)
-class Layout:
-    """Where this rank's cells and dofs stand in input order.
-
-    Attributes:
-        cells: The place of each owned cell.
-        dofs: The place of each dof, ghosts included.
-        owned: The number of owned dofs.
-        ranks: The processes that share the mesh.
-    """
-
-    cells: np.ndarray
-    dofs: np.ndarray
-    owned: int
-    ranks: Ranks
-
-    def by_cell(self, values: np.ndarray) -> np.ndarray:
-        """Gather an array with a row for each owned cell."""
-        return self._gather(self.cells, values)
-
-    def by_dof(self, values: np.ndarray) -> np.ndarray:
-        """Gather an array with a row for each dof."""
-        return self._gather(self.dofs[: self.owned], values[: self.owned])
-
-    def _gather(self, places: np.ndarray, values: np.ndarray) -> np.ndarray:
-        parts = self.ranks.gather((places, values))
-        whole = np.empty((sum(len(each) for each, _ in parts), *values.shape[1:]), values.dtype)
-        for index, part in parts:
-            whole[index] = part
-        return whole
-
-
-def to_archive(
-    solver: ReducedSolver, layout: Layout, outputs: np.ndarray | None
-) -> tuple[Facts, Arrays]:
-    """Return the solver and its outputs as JSON facts and arrays, whole on every rank."""
-    admissible, means, sketch = solver.admissible, solver.means, solver.sketch
-    facts: Facts = {
-        "formulas": admissible.weights.formulas,
-        "components": admissible.weights.components,
-        "operator_terms": admissible.operator_terms,
-        "coupled": admissible.coupled,
-        "signed": admissible.signed,
-        "equal": admissible.equal,
-        "softening": means.softening,
-        "positive": means.positive,
-        "units": [strata.unit for strata in means.strata],
+def to_archive(solver: ReducedSolver, variables: ParameterSpace, layout: Layout) -> Archive:
+    """Return all that a `ReducedModel` needs. Collective."""
+    subspace = solver.subspace
+    facts, arrays = sketch_archive(solver.sketch, layout)
+    facts["variables"], values = weights_file.variables_archive(variables, layout)
+    facts |= {
+        "format": FORMAT,
+        "mesh_cells": int(layout.ranks.sum(len(layout.cells))),
+        "prescribed": [layout.values[list(subspace.places)].tolist(), subspace.nominal],
     }
-    arrays = {
-        "support": layout.by_cell(admissible.support.T),
-        "pencil": admissible.pencil,
-        "lift": layout.by_dof(solver.subspace.lift),
-        "basis": layout.by_dof(solver.subspace.basis),
-        "fixed": layout.ranks.sum(solver.fixed),
-        "region_totals": np.array([strata.total for strata in means.strata]),
-    }
-    if outputs is not None:
-        arrays["outputs"] = outputs
-    for name, dtype in (("region", np.int32), ("share", np.float32), ("inverse", np.float32)):
-        values: np.ndarray = np.zeros(admissible.support.shape, dtype)
-        for row, support, strata in zip(values, admissible.support, means.strata):
-            row[support] = getattr(strata, name)
-        arrays[name] = layout.by_cell(values.T)
-    if isinstance(sketch, RegionTables):
-        return facts, arrays | sketch.to_arrays(layout.ranks)
-    arrays["bare_lift"] = layout.by_dof(sketch.columns[:, -1])
-    arrays["cell_dofs"] = layout.by_cell(layout.dofs[sketch.terms.dofs])
-    for term, tensors in enumerate((*sketch.terms.matrices, *sketch.terms.loads)):
-        arrays[f"term_{term}"] = layout.by_cell(tensors)
-    if isinstance(sketch, RowSampler):
-        facts |= {"samples": sketch.samples, "generator": sketch.generator.bit_generator.state}
-        arrays |= {"rows": layout.by_cell(sketch.rows), "scores": layout.by_cell(sketch.scores)}
+    arrays |= under("variables", values)
+    arrays |= {"lift": layout.by_dof(subspace.lift), "basis": layout.by_dof(subspace.basis)}
+    for name in _FORMS:
+        if (projected := getattr(solver, name)) is not None:
+            arrays[name], facts[name] = projected.table, []
+            for index, form in enumerate(projected.forms):
+                said, parts = weights_file.form_archive(form, layout)
+                facts[name].append(said)
+                arrays |= under(f"{name}/{index}", parts)
     return facts, arrays
 
 
-def admissible_from(facts: Facts, arrays: Arrays) -> Admissible:
-    """Return the conditions on a whole field in input order."""
-    return Admissible(
-        Weights(from_lists(facts["formulas"]), facts["components"], len(arrays["support"])),
-        facts["operator_terms"],
-        arrays["support"].T.copy(),
-        tuple(facts["coupled"]),
-        arrays["pencil"].copy(),
-        facts["signed"],
-        from_lists(facts["equal"]),
-    )
-
-
 def from_archive(
-    facts: Facts, arrays: Arrays, layout: Layout, admissible: Admissible
+    facts: Facts,
+    arrays: Arrays,
+    layout: Layout,
+    admissible: Admissible | None,
+    prior: Expansion | None,
 ) -> ReducedSolver:
-    """Return this rank's part of a solver. It shares no memory with the arrays."""
-    ranks, strata = layout.ranks, []
-    for term, support in enumerate(admissible.support):
-        cells = np.flatnonzero(support)
-        columns = (
-            arrays[name][:, term].take(layout.cells[cells])
-            for name in ("region", "share", "inverse")
-        )
-        region, share, inverse = columns
-        unit, total = facts["units"][term], arrays["region_totals"][term].copy()
-        strata.append(
-            RegionQuadrature(None if support.all() else cells, region, share, inverse, unit, total)
-        )
-    means = RegionMeans(tuple(strata), tuple(facts["softening"]), tuple(facts["positive"]))
+    """Return this rank's part of a solver, without its loads and outputs. It copies the arrays."""
     lift, basis = (arrays[name].take(layout.dofs, axis=0) for name in ("lift", "basis"))
-    subspace = Subspace(lift, basis, len(arrays["lift"]))
-    sketch: RegionTables | Projection
-    if "tables" in arrays:
-        sketch = RegionTables.from_arrays(arrays, ranks)
-    else:
-        sketch = _projection(facts, arrays, layout, subspace)
-    return ReducedSolver(
-        admissible, means, sketch, arrays["fixed"] * (ranks.rank == 0), subspace, ranks
-    )
+    whole, nominal = facts["prescribed"]
+    places = [int(np.flatnonzero(layout.values == place)[0]) for place in whole]
+    subspace = Subspace(lift, basis, len(arrays["lift"]), places, nominal)
+    sketch = sketch_from(facts, arrays, layout, subspace, admissible, prior)
+    return ReducedSolver(sketch, subspace, layout.ranks)
 
 
-def _projection(facts: Facts, arrays: Arrays, layout: Layout, subspace: Subspace) -> Projection:
-    local = np.empty(len(arrays["lift"]), dtype=np.int32)
-    local[layout.dofs] = np.arange(len(layout.dofs))
-    tensors = tuple(arrays[f"term_{term}"][layout.cells] for term in range(len(facts["formulas"])))
-    count = facts["operator_terms"]
-    terms = AffineOperator(
-        local[arrays["cell_dofs"][layout.cells]], tensors[:count], tensors[count:]
-    )
-    columns = np.column_stack([subspace.basis, arrays["bare_lift"][layout.dofs]])
-    if "rows" not in arrays:
-        return Projection(terms, columns)
-    generator = np.random.Generator(np.random.PCG64())
-    generator.bit_generator.state = facts["generator"]
-    rows, scores = arrays["rows"][layout.cells], arrays["scores"][layout.cells]
-    return RowSampler(terms, columns, rows, scores, facts["samples"], generator, [])
+def whole_model(archive: Archive) -> tuple[ReducedSolver, ParameterSpace, Layout]:
+    """Return the solver of an archive of any format, for one process and in input order."""
+    facts, arrays = upgraded(archive)
+    variables = weights_file.variables_from(facts["variables"], within("variables", arrays))
+    layout = Layout.whole(facts["mesh_cells"], len(arrays["lift"]), variables.starts[-1])
+    solver = from_archive(facts, arrays, layout, None, variables.expansion)
+    projected = {}
+    for name in filter(arrays.__contains__, _FORMS):
+        forms = tuple(
+            weights_file.form_from(said, within(f"{name}/{index}", arrays))
+            for index, said in enumerate(facts[name])
+        )
+        weighted = on_own_dofs(forms, solver.subspace.columns()) if forms else ()
+        projected[name] = ProjectedForms(arrays[name].copy(), forms, weighted, layout.ranks)
+    return replace(solver, loads=projected.get("loads"), outputs=projected.get("outputs")), variables, layout
+
+
+def upgraded(archive: Archive) -> Archive:
+    """Return an archive under the names of the present format. Its number stays as it was."""
+    facts, arrays = dict(archive[0]), dict(archive[1])
+    if facts.setdefault("format", 1) > FORMAT:
+        raise ValueError(
+            f"this model has format version {facts['format']}, which is newer than this "
+            f"release's {FORMAT}: upgrade rfem-dolfinx"
+        )
+    if facts["format"] > 1:
+        return facts, arrays
+    # Format 1 has one piecewise constant coefficient, no parameters, and one load.
+    cells, components = len(arrays["support"]), facts["components"]
+    size = cells * components
+    facts |= {
+        "kind": "regions" if "tables" in arrays else "rows" if "rows" in arrays else "projection",
+        "cells": cells,
+        "mesh_cells": cells,
+        "length": size,
+        "constants": [],
+        "interpolants": 0,
+        "fixed": 0,
+        "names": {},
+        "optional": [],
+        "floating": False,
+        "prescribed": [[], []],
+        "variables": [
+            {"name": "the coefficient", "size": size, "components": components, "shape": None}
+        ],
+        "outputs": [],
+        "scoring": facts.get("plan", {}).get("sketch", ["norm"])[-1],
+        "legacy": True,
+    }
+    arrays |= under("weights", {name: arrays.pop(name) for name in ("support", "pencil")})
+    arrays["variables/present"] = np.full(size, np.nan)
+    if "outputs" in arrays:
+        arrays["outputs"] = arrays["outputs"].T
+    if "plan" in facts:
+        facts["plan"] = facts["plan"] | {"trained": False, "named": True}
+        arrays["reference"] = arrays["reference"].ravel()
+    return facts, arrays

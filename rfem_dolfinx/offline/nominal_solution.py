@@ -92,7 +92,11 @@ def examine(model: Discretisation, row: np.ndarray) -> None:
     verify.verify(model, row)
     values = model.system.values(_weights(model, row))
     verify.check_rigid_motions(model, values)
-    verify.check_definite(model, values)
+    try:
+        model.solver.set_for_loads(values, few=True)
+        verify.check_definite(model, values)
+    finally:
+        model.solver.release()
 
 
 def solve_reference(model: Discretisation, full: FullModel, row: np.ndarray) -> NominalSolution:

@@ -56,9 +56,13 @@ def in_parts(work: Callable[[slice], None], count: int, ranks: Ranks) -> None:
         work(first)
         return
     with _borrowed_pool() as pool:
-        others = [pool.submit(work, part) for part in rest]
+        others = []
         try:
-            work(first)
+            with suppress(RuntimeError):  # Once the main thread has ended, a pool takes no work.
+                for part in rest:
+                    others.append(pool.submit(work, part))
+            for part in (first, *rest[len(others) :]):
+                work(part)
         finally:
             wait(others)
     for other in others:

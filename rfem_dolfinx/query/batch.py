@@ -6,7 +6,8 @@ from typing import Any
 import numpy as np
 
 from rfem_dolfinx.discrete.block import Block
-from rfem_dolfinx.discrete.parameters import Batch
+from rfem_dolfinx.discrete.fields import real_array
+from rfem_dolfinx.discrete.parameters import Batch, ParameterSpace
 from rfem_dolfinx.errors import AccuracyWarning, ConvergenceError
 from rfem_dolfinx.parallel.comm import Ranks
 
@@ -70,3 +71,13 @@ def _check_out(out: Any, count: int | None, shape: tuple[int, ...], fields: Any)
         raise ValueError(f"out has shape {out.shape}, but the solutions need ({wanted})")
     if isinstance(fields, np.ndarray) and np.shares_memory(out, fields):
         raise ValueError("out overlaps the fields, which it would overwrite")
+
+
+def are_several(variables: ParameterSpace, fields: Any, xi: Any, parameters: Any) -> bool:
+    """Tell a batch from one query, for a method that takes either. Collective."""
+    reader = variables.coefficient.reader
+    if xi is None and not parameters:
+        return reader.are_several(fields)
+    with reader.ranks.together():
+        several = bool(parameters) or real_array(xi, "xi").ndim > 1
+    return reader.ranks.any(several)

@@ -59,10 +59,15 @@ class Derivatives:
         return gradient
 
     def jacobian(
-        self, block: Block, rtol: float | None, of_loads: np.ndarray, of_outputs: np.ndarray
+        self, block: Block, rtol: float | None, of_loads: Any, of_outputs: Any
     ) -> np.ndarray:
-        """Return the full model's Jacobian, for a row of mixtures of the loads and the outputs."""
-        require_room(self._routes.full, len(of_loads), len(of_outputs))
+        """Return the full model's Jacobian, for rows of mixtures of the loads and outputs, if any."""
+        full = self._routes.full
+        loads = full.load_count if of_loads is None else len(of_loads)
+        outputs = len((full.outputs or ()) if of_outputs is None else of_outputs)
+        require_room(full, loads, outputs)
+        of_loads = np.eye(loads) if of_loads is None else of_loads
+        of_outputs = np.eye(outputs) if of_outputs is None else of_outputs
         self._driver.precise = _PRECISE_QUERIES
         point = self._linearisation(block, rtol or self._driver.rtol or PRECISE)
         with limited_blas(point.full.system.ranks):

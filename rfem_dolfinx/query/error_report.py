@@ -8,10 +8,13 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from rfem_dolfinx.errors import UnsupportedFormError
 from rfem_dolfinx.query.projection import Frame, Projected
 
 if TYPE_CHECKING:
-    from rfem_dolfinx.forms.discretise import Discretisation
+    from rfem_dolfinx.discrete.block import Block
+    from rfem_dolfinx.query.driver import QueryDriver
+    from rfem_dolfinx.solvers.full_model import FullModel
     from rfem_dolfinx.reduced.solver import ReducedSolution, ReducedSolver
 
 _MEANINGS = {
@@ -58,19 +61,29 @@ class ErrorReport:
         return "\n".join(lines)
 
 
-def error_report(
-    full: Discretisation, reduced: ReducedSolver, weights: np.ndarray, field: np.ndarray
-) -> ErrorReport:
-    """Solve for one checked field, with these cell weights, in every way. Collective."""
+def error_report(driver: QueryDriver, block: Block) -> ErrorReport:
+    """Solve for one field in every way. Collective."""
     # Imported here, so that the bounds can be used on plain matrices without DOLFINx.
     from rfem_dolfinx.parallel.threads import limited_blas
-    from rfem_dolfinx.query.driver import QueryDriver
 
-    answers = reduced.answer(field[None])
-    solution = QueryDriver(full, reduced).solve_exact(field)
+    full = driver.routes.full
+    require_one_load(full, "error_report")
+    reduced = driver.routes.reduced
+    answers, solution = reduced.solve(block), driver.solve_exact(block)[0]
     with limited_blas(reduced.ranks):
         frame = Frame(full.system, reduced.subspace)
-        return compare(frame, frame.project(weights, solution), reduced, answers)
+        exact = frame.project(full.system.admissible.weights.of(block.data[0]), solution)
+        return compare(frame, exact, reduced, answers)
+
+
+def require_one_load(full: FullModel, name: str) -> None:
+    """Refuse a problem whose right-hand side is not of the paper's kind."""
+    if full.loads is not None or full.system.lifted is not None:
+        what = "loads" if full.loads is not None else "parameters in bcs"
+        raise UnsupportedFormError(
+            f"{name} follows the paper, which has one load and fixed boundary values, but this "
+            f"problem has {what}: use estimate_error"
+        )
 
 
 def compare(
@@ -84,8 +97,8 @@ def compare(
     if isinstance(sketch, RowSampler):
         drawn, rows = reduced.ranks.sum(np.array([len(sketch.drawn[0]), sketch.scores.size]))
         fraction = float(drawn / rows)
-    sketched = frame.factor @ answers.coordinates[0]
-    gram = frame.inverse.T @ unpack(answers.systems[0], len(sketched)) @ frame.inverse
+    sketched = frame.factor @ answers.coordinates[0, 0]
+    gram = frame.inverse.T @ unpack(answers.sketched.systems[0], len(sketched)) @ frame.inverse
     return ErrorReport(
         projection=_ratio(exact.outside, exact.norm),
         subspace=_ratio(norm(exact.galerkin - exact.nearest), exact.norm),

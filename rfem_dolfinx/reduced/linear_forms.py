@@ -19,11 +19,13 @@ class ProjectedForms:
 
     Attributes:
         table: Shape ``(forms, columns)``: the values of their fixed parts, over all ranks.
-        weighted: Each other part, and the columns' rows on its dofs, in the order that it has them.
+        forms: Their other parts.
+        weighted: Each of those, and the columns' rows on its dofs, in the order that it has them.
         ranks: The processes that share the mesh.
     """
 
     table: np.ndarray
+    forms: tuple[WeightedForm, ...]
     weighted: tuple[tuple[WeightedForm, np.ndarray], ...]
     ranks: Ranks
 
@@ -31,7 +33,7 @@ class ProjectedForms:
     def of(cls, forms: LinearForms, columns: np.ndarray, ranks: Ranks) -> "ProjectedForms":
         """Project forms on columns of shape ``(dofs, count)``. Collective."""
         table = ranks.sum(np.ascontiguousarray(forms.matrix @ columns))
-        return cls(table, on_own_dofs(forms.weighted, columns), ranks)
+        return cls(table, forms.weighted, on_own_dofs(forms.weighted, columns), ranks)
 
     def __len__(self) -> int:
         return len(self.table)

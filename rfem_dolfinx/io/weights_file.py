@@ -1,0 +1,174 @@
+"""Weights, their conditions and the variables that they read, as facts and arrays, and back."""
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from rfem_dolfinx.discrete.admissibility import Admissible
+from rfem_dolfinx.discrete.expansion import Expansion
+from rfem_dolfinx.discrete.expressions import from_lists
+from rfem_dolfinx.discrete.fields import FieldReader
+from rfem_dolfinx.discrete.leaves import Interpolant, Leaves
+from rfem_dolfinx.discrete.linear_forms import WeightedForm
+from rfem_dolfinx.discrete.operator import AffineOperator
+from rfem_dolfinx.discrete.parameters import ParameterSpace, Variable
+from rfem_dolfinx.discrete.weights import Weights
+from rfem_dolfinx.io.container import Archive
+from rfem_dolfinx.io.layout import Layout
+from rfem_dolfinx.parallel.comm import Ranks
+
+Facts = dict[str, Any]
+Arrays = dict[str, np.ndarray]
+# Makes a whole array out of one that has a row for each of this rank's cells.
+Gather = Callable[[np.ndarray], np.ndarray]
+
+
+def under(prefix: str, arrays: Arrays) -> Arrays:
+    """Return the arrays with a prefix to each name."""
+    return {f"{prefix}/{name}": array for name, array in arrays.items()}
+
+
+def within(prefix: str, arrays: Arrays) -> Arrays:
+    """Return the arrays that have a prefix, without it."""
+    start = f"{prefix}/"
+    return {name[len(start) :]: array for name, array in arrays.items() if name.startswith(start)}
+
+
+def weights_archive(weights: Weights, layout: Layout, gather: Gather) -> Archive:
+    """Return some weights, for whole rows of data."""
+    leaves, ranks = weights.leaves, layout.ranks
+    arrays = {}
+    if leaves.components:
+        arrays["starts"] = gather(layout.values[leaves.interpolant(("p", 0)).places[:, 0]])
+    for j, each in enumerate(leaves.interpolants):
+        arrays[f"places_{j}"] = gather(layout.values[each.places].astype(np.int32))
+        arrays[f"table_{j}"] = _compact(each.table, leaves.cells, ranks, gather)
+    for j, values in enumerate(leaves.fixed):
+        arrays[f"fixed_{j}"] = _compact(values.T, leaves.cells, ranks, gather)
+    facts = {
+        "formulas": weights.formulas,
+        "cells": int(ranks.sum(leaves.cells)),
+        "components": leaves.components,
+        "length": int(ranks.sum(layout.own_values[: leaves.length].sum())),
+        "constants": layout.values[list(leaves.constants)].tolist(),
+        "interpolants": len(leaves.interpolants),
+        "fixed": len(leaves.fixed),
+        "names": leaves.names,
+    }
+    return facts, arrays
+
+
+def _compact(values: np.ndarray, cells: int, ranks: Ranks, gather: Gather) -> np.ndarray:
+    """Gather an array with a row for each cell, or keep one row if that serves every cell."""
+    rows = [row for row in ranks.gather(values[:2] if cells else None) if row is not None]
+    if rows and all(len(row) == 1 and np.array_equal(row, rows[0]) for row in rows):
+        return np.asarray(rows[0])
+    shape = cells, *(rows[0] if rows else values).shape[1:]
+    return gather(np.broadcast_to(values, shape) if cells else np.empty(shape))
+
+
+def weights_from(facts: Facts, arrays: Arrays) -> Weights:
+    """Return the weights of an archive."""
+    starts, components = arrays.get("starts"), facts["components"]
+    in_order = starts is None or np.array_equal(starts, components * np.arange(facts["cells"]))
+    leaves = Leaves(
+        facts["cells"],
+        components,
+        facts["length"],
+        None if in_order else np.array(starts),
+        tuple(facts["constants"]),
+        tuple(
+            Interpolant(arrays[f"places_{j}"].copy(), arrays[f"table_{j}"].copy())
+            for j in range(facts["interpolants"])
+        ),
+        tuple(arrays[f"fixed_{j}"].T.copy() for j in range(facts["fixed"])),
+        facts["names"],
+    )
+    return Weights(from_lists(facts["formulas"]), leaves)
+
+
+def admissible_archive(admissible: Admissible, layout: Layout) -> Archive:
+    """Return the weights of the system, and the conditions on them."""
+    facts, arrays = weights_archive(admissible.weights, layout, layout.by_cell)
+    for name in ("operator_terms", "coupled", "signed", "equal", "optional", "floating"):
+        facts[name] = getattr(admissible, name)
+    arrays |= {"support": layout.by_cell(admissible.support.T), "pencil": admissible.pencil}
+    if admissible.labels is not None and admissible.midpoints is not None:
+        arrays["labels"], arrays["midpoints"] = admissible.labels, admissible.midpoints
+    return facts, arrays
+
+
+def admissible_from(facts: Facts, arrays: Arrays) -> Admissible:
+    """Return the conditions on a whole row of data."""
+    return Admissible(
+        weights_from(facts, arrays),
+        facts["operator_terms"],
+        arrays["support"].T.copy(),
+        tuple(facts["coupled"]),
+        arrays["pencil"].copy(),
+        facts["signed"],
+        from_lists(facts["equal"]),
+        midpoints=arrays["midpoints"].copy() if "midpoints" in arrays else None,
+        optional=tuple(facts["optional"]),
+        floating=facts["floating"],
+        labels=arrays["labels"].copy() if "labels" in arrays else None,
+    )
+
+
+def form_archive(form: WeightedForm, layout: Layout) -> Archive:
+    """Return the weighted part of a load or an output."""
+    facts, arrays = weights_archive(form.weights, layout, layout.stacked)
+    arrays["dofs"] = layout.stacked(layout.dofs[form.terms.dofs].astype(np.int32))
+    for term, vectors in enumerate(form.terms.loads):
+        arrays[f"term_{term}"] = layout.stacked(vectors)
+    return facts | {"index": form.index, "name": form.name}, arrays
+
+
+def form_from(facts: Facts, arrays: Arrays) -> WeightedForm:
+    """Return that part, on whole vectors. Its cells are numbered as they were stored."""
+    vectors = tuple(arrays[f"term_{term}"].copy() for term in range(len(facts["formulas"])))
+    terms = AffineOperator(arrays["dofs"].copy(), (), vectors)
+    cells = np.arange(facts["cells"])
+    return WeightedForm(facts["index"], facts["name"], cells, terms, weights_from(facts, arrays))
+
+
+def variables_archive(variables: ParameterSpace, layout: Layout) -> tuple[list[Facts], Arrays]:
+    """Return the sizes and the present values of the variables, and the prior."""
+    every, starts = (variables.coefficient, *variables.parameters), [0, *variables.starts]
+    facts = [
+        {
+            "name": each.name,
+            "size": int(layout.ranks.sum(layout.own_values[start:stop].sum())),
+            "components": each.reader.components,
+            "shape": each.reader.shape,
+        }
+        for each, start, stop in zip(every, starts, starts[1:])
+    ]
+    arrays = {"present": layout.by_value(np.concatenate([each.present() for each in every]))}
+    if (prior := variables.expansion) is not None:
+        facts[0]["log"] = bool(prior.log)
+        arrays["prior_mean"] = layout.by_value(prior.mean)
+        arrays["prior_modes"] = layout.by_value(prior.modes.T)
+    return facts, arrays
+
+
+def variables_from(facts: list[Facts], arrays: Arrays) -> ParameterSpace:
+    """Return the variables, whole and in input order. They keep the values that were saved."""
+    ends = np.cumsum([each["size"] for each in facts])
+    variables = []
+    for each, present in zip(facts, np.split(arrays["present"].copy(), ends[:-1])):
+        shape = None if each["shape"] is None else tuple(each["shape"])
+        reader = FieldReader(each["size"], each["size"], each["components"], Ranks(), shape=shape)
+        variables.append(Variable(each["name"], reader, partial(np.asarray, present)))
+    prior = prior_from(facts, arrays, np.arange(ends[0]))
+    return ParameterSpace(variables[0], tuple(variables[1:]), prior)
+
+
+def prior_from(facts: list[Facts], arrays: Arrays, places: np.ndarray) -> Expansion | None:
+    """Return the saved prior at some of the coefficient's values, if there is one."""
+    if "prior_mean" not in arrays:
+        return None
+    modes = np.ascontiguousarray(arrays["prior_modes"].take(places, axis=0).T)
+    return Expansion(arrays["prior_mean"][places], modes, facts[0]["log"])
