@@ -1,5 +1,6 @@
 """The user's problem, read once into arrays."""
 
+import gc
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -110,6 +111,10 @@ def discretise(forms: Forms) -> Discretisation:
     """Read the user's forms at the present values of their fixed data. Collective."""
     space = forms.space
     ranks = ranks_of(space.mesh)
+    if ranks.size > 1:
+        # UFL's reference cycles keep earlier problems' spaces and vectors, and so their
+        # communicators, of which MPI has few. This frees them on all ranks at the same point.
+        gc.collect()
     halo = Halo(space)
     sources = Sources(forms.coefficient, forms.parameters)
     conditions = read_conditions(forms.bcs, space, sources, halo, ranks)

@@ -226,7 +226,7 @@ class LeafTables:
 
     def _sample_fixed(self, cells: np.ndarray) -> dict[_Sampled, np.ndarray]:
         """Evaluate the fixed factors, with one compilation for each rule."""
-        found = {}
+        found: dict[_Sampled, np.ndarray] = {}
         for rule in dict.fromkeys(each.rule for each in self._known):
             group = [each for each in self._known if each.rule == rule]
             vector = ufl.as_vector([each.node for each in group])

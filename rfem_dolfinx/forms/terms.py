@@ -9,17 +9,23 @@ import numpy as np
 import ufl
 from dolfinx import fem
 
-from rfem_dolfinx.discrete.expressions import UNIT, Formula, evaluate, scaled
+from rfem_dolfinx.discrete.expressions import UNIT, Formula, evaluate, is_uniform, product, scaled
 from rfem_dolfinx.errors import UnsupportedFormError
 from rfem_dolfinx.forms.affine_decomposition import separate
 from rfem_dolfinx.forms.blame import blame
-from rfem_dolfinx.forms.definiteness import ROUNDING, multiple, pack_symmetric, survey
+from rfem_dolfinx.forms.definiteness import ROUNDING, cell_ratios, multiple, pack_symmetric, survey
 from rfem_dolfinx.forms.element_tensors import CellTensors
 from rfem_dolfinx.forms.leaf_tables import LeafTables
 from rfem_dolfinx.forms.naming import quote
 from rfem_dolfinx.forms.point_terms import Budget, group_points
 from rfem_dolfinx.forms.quadrature import pinned_integrals
 from rfem_dolfinx.parallel.comm import Ranks
+
+# Ratios between two terms are rounded to this many digits, so that equal ones are the same number.
+_RATIO_DIGITS = 13
+# A definite term joins the fixed one only if its ratio to it takes at most this many values. Each
+# is another table in the reduced model.
+_MOST_LEVELS = 4
 
 
 @dataclass(frozen=True)
@@ -105,6 +111,8 @@ def integrated_operator(tables: LeafTables, budget: Budget) -> tuple[Operator, C
     terms = [_classified(term, setting.forms.space, ranks) for term in _merged(found, tables)]
     fixed = next((term for term in terms if term.weight[0] == "c"), None)
     weighted = tuple(term for term in terms if term is not fixed)
+    if fixed is not None and not setting.forms.legacy:
+        weighted, fixed = _folded(weighted, fixed, tables)
     if not weighted and fixed is not None:
         if fixed.flipped or not fixed.definite:
             raise blame(setting, "definite")
@@ -193,6 +201,30 @@ def _merged(terms: Iterable[Term], tables: LeafTables) -> list[Term]:
         else:
             merged.append(term)
     return merged
+
+
+def _folded(
+    terms: tuple[Term, ...], fixed: Term, tables: LeafTables
+) -> tuple[tuple[Term, ...], Term | None]:
+    """Join the fixed term and those in which a Constant only rescales it, cell by cell.
+
+    In ``K * dx + y * K * dx(1)`` it is then ``1 + y`` that must be positive, and not y.
+    """
+    ranks = tables.setting.ranks
+    weight, others = fixed.weight, []
+    for term in terms:
+        if is_uniform(term.weight) and fixed.definite and not fixed.flipped:
+            fractions, exponents = np.frexp(cell_ratios(fixed.tensors, term.tensors))
+            ratios = np.ldexp(fractions.round(_RATIO_DIGITS), exponents)
+            if not ranks.any(not np.isfinite(ratios).all()):
+                levels = set().union(*ranks.gather(np.unique(ratios)[: _MOST_LEVELS + 1].tolist()))
+                if len(levels) <= _MOST_LEVELS or not term.definite:
+                    weight = ("add", weight, product(term.weight, tables.array(ratios[None])))
+                    continue
+        others.append(term)
+    if weight == fixed.weight:
+        return terms, fixed
+    return (*others, replace(fixed, weight=weight)), None
 
 
 def _classified(term: Term, space: fem.FunctionSpace, ranks: Ranks) -> Term:

@@ -1,7 +1,7 @@
 """Chooses the reference: the row of data about which the offline stage works."""
 
 from collections.abc import Iterator
-from itertools import product
+from itertools import chain, product
 from typing import Any
 
 import numpy as np
@@ -134,22 +134,35 @@ def _suits(model: Discretisation, row: np.ndarray) -> bool:
         admissible.complaint(row, "") or not np.isfinite(row[model.sources.length :]).all()
     ):
         return False
-    if not admissible.floating:
-        return True
-    optional = list(admissible.optional)
-    return ranks.any((admissible.weights.of(row)[optional][admissible.support[optional]] > 0).any())
+    return not admissible.floating or bool(_reactions_felt(model, row).any())
+
+
+def _reactions_felt(model: Discretisation, row: np.ndarray) -> np.ndarray:
+    """Tell, for each term whose weight may be zero, whether that is positive anywhere."""
+    admissible = model.system.admissible
+    if not (optional := list(admissible.optional)):
+        return np.empty(0, dtype=bool)
+    felt = (admissible.weights.of(row)[optional] > 0) & admissible.support[optional]
+    return np.asarray(model.system.ranks.sum(felt.sum(axis=1)) > 0)
 
 
 def _first_admissible(model: Discretisation) -> np.ndarray | None:
+    """Return the first plain row that will do. One that leaves out a term is the last resort."""
+    optional = model.system.admissible.optional
+    is_negative = np.array([model.operator.terms[t].flipped for t in optional], dtype=bool)
     present = model.variables.coefficient.present()
-    for row in _rows(model, present):
-        if _suits(model, row):
-            return row
-    for field in _made_up_fields(model):
+    is_filled = model.system.ranks.any(present.any())
+    last_resort = None
+    for field in chain([present], _made_up_fields(model)):
         for row in _rows(model, field):
-            if _suits(model, row):
-                return _in_balance(model, row)
-    return None
+            if not _suits(model, row):
+                continue
+            felt = _reactions_felt(model, row)
+            if felt.all() or (field is present and is_filled and felt[is_negative].all()):
+                return row if field is present else _in_balance(model, row)
+            if last_resort is None and felt[is_negative].all():
+                last_resort = row
+    return last_resort
 
 
 def _made_up_fields(model: Discretisation) -> Iterator[np.ndarray]:

@@ -7,7 +7,6 @@ Each entry gives a `Case`. Its ``p`` is the coefficient, and it may have ``param
 from functools import partial
 
 import basix.ufl
-import numpy as np
 import ufl
 from cases import Case
 from catalogue import elastic
@@ -167,6 +166,15 @@ def cookies():
     c = start(n=8)
     c.p = c.constant([1.0, 1.0])
     c.a = (1 + c.p[0] * cookie(c, 0.25) + c.p[1] * cookie(c, 0.75)) * c.stiffness * c.dx
+    return c
+
+
+@entry
+def cookies_term_by_term():
+    c = start(n=8)
+    c.p = [c.constant(1.0), c.constant(1.0)]
+    c.a = c.stiffness * c.dx + c.p[0] * cookie(c, 0.25) * c.stiffness * c.dx
+    c.a += 0.3 * c.p[1] * c.stiffness * c.dx(2)
     return c
 
 
