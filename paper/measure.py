@@ -15,6 +15,7 @@ from benchmarks.case import Case
 from paper.problems import FAMILIES, sketched_problem
 from paper.published import DEFAULT, Experiment
 from rfem_dolfinx import SketchedProblem
+from rfem_dolfinx.discrete.block import Block
 from rfem_dolfinx.query.error_report import ErrorReport, compare
 from rfem_dolfinx.query.projection import Frame
 
@@ -47,10 +48,10 @@ class _Run:
     """A test under way. It takes an earlier one's frame if their bases are the same."""
 
     def __init__(self, test: Experiment, problem: SketchedProblem, others: list["_Run"]) -> None:
-        self.reduced = problem._queries.reduced
+        self.reduced = problem._driver.routes.reduced
         subspace = self.reduced.subspace
         same = [o.frame for o in others if np.array_equal(o.reduced.subspace.basis, subspace.basis)]
-        self.frame: Frame = same[0] if same else Frame(problem._queries.full.system, subspace)
+        self.frame: Frame = same[0] if same else Frame(problem._driver.routes.full.system, subspace)
         self.result = Result(test, subspace.size)
 
 
@@ -81,6 +82,6 @@ def _add_field(runs: list[_Run], p: np.ndarray, solution: np.ndarray) -> None:
     exact = {frame: frame.project(p[None], solution) for frame in {run.frame for run in runs}}
     for run in runs:
         start = time.process_time()
-        answers = run.reduced.answer(p[None])
+        answers = run.reduced.solve(Block.of(p[None]))
         run.result.seconds.append(time.process_time() - start)
         run.result.reports.append(compare(run.frame, exact[run.frame], run.reduced, answers))

@@ -18,21 +18,34 @@ from rfem_dolfinx.options import Basis, EnrichedBasis, RegionSketch, Sketch
 
 
 def read_forms(
-    a: Any, L: Any, coefficient: Any, bcs: Any, outputs: Any, parameters: Any, loads: Any, **options: Any
+    a: Any,
+    L: Any,
+    coefficient: Any,
+    bcs: Any,
+    outputs: Any,
+    parameters: Any,
+    loads: Any,
+    **options: Any,
 ) -> Forms:
     """Return the user's forms, or say why they are not supported."""
     if isinstance(coefficient, list | tuple | np.ndarray):
         coefficient = tuple(coefficient)
     if isinstance(parameters, Mapping):
-        raise TypeError("parameters must be a list of Constants and Functions; rows go to solve_many")
+        raise TypeError(
+            "parameters must be a list of Constants and Functions; rows go to solve_many"
+        )
     parameters, loads = as_tuple(parameters), None if loads is None else as_tuple(loads)
     space = solution_space(a, L, coefficient, parameters, loads)
     for name, value in options.items():
         kind = str if name == "petsc_options_prefix" else Mapping
         if not isinstance(value, kind | None):
             raise TypeError(f"{name} must be a {'str' if kind is str else 'dict'}, not {value!r}")
-    copies = {name: dict(each) if isinstance(each, Mapping) else each for name, each in options.items()}
-    return Forms(a, L, coefficient, as_tuple(bcs), as_tuple(outputs), space, parameters, loads, **copies)
+    copies: dict[str, Any] = {
+        name: dict(each) if isinstance(each, Mapping) else each for name, each in options.items()
+    }
+    return Forms(
+        a, L, coefficient, as_tuple(bcs), as_tuple(outputs), space, parameters, loads, **copies
+    )
 
 
 def check_share(name: str, value: Any) -> float | None:
@@ -78,7 +91,9 @@ def with_prior(model: Discretisation, prior: Any) -> Discretisation:
         if not hasattr(prior, "_expansion"):
             raise TypeError(f"prior must be a RandomField, not a {type(prior).__name__}")
         if space is None:
-            raise ValueError("a prior needs a coefficient that is a Function, not Constants or none")
+            raise ValueError(
+                "a prior needs a coefficient that is a Function, not Constants or none"
+            )
         if prior.space.mesh is not space.mesh or prior.space.ufl_element() != space.ufl_element():
             raise ValueError("prior must be a RandomField on the coefficient's function space")
     return replace(model, variables=replace(model.variables, expansion=prior._expansion))

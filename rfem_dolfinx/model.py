@@ -48,7 +48,10 @@ class ReducedModel:
             solver.expand(solver.solve(block).coordinates, rows)
 
         with self._lock:
-            batch, shape = self._variables.batch(fields, parameters, xi), self._shape(self._layout.owned)
+            batch, shape = (
+                self._variables.batch(fields, parameters, xi),
+                self._shape(self._layout.owned),
+            )
             return run_batch(batch, shape, out, solver.ranks, work, fields)
 
     def output(
@@ -70,7 +73,7 @@ class ReducedModel:
     def gradient(self, p: Any = None, *, xi: Any = None, weights: Any = None) -> np.ndarray:
         """Return the derivative of ``weights @ output(p)``. The weights are all 1 by default."""
         solver = self._solver
-        weights = output_weights(weights, solver.loads and len(solver.loads), self._output_count())
+        weights = output_weights(weights, len(solver.loads or ()), self._output_count())
         with self._lock:
             block = self._variables.one(p, xi)
             return solver.gradient(block, solver.solve(block), weights)

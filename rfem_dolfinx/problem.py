@@ -41,7 +41,7 @@ if TYPE_CHECKING:
 
     from rfem_dolfinx.query.error_report import ErrorReport
 
-Variable = fem.Function | fem.Constant
+type Variable = fem.Function | fem.Constant
 
 
 class _NewConditions(Exception):
@@ -103,6 +103,7 @@ class SketchedProblem:
     u: Any
     bcs: Any
     _exact: Any = None
+    _model: ReducedModel | None = None
 
     def __init__(
         self,
@@ -189,12 +190,14 @@ class SketchedProblem:
             return self._batch(fields, xi, parameters, rtol, out, False)
 
     def solve_exact(self, p: Any = None) -> Any:
-        """Return PETSc's full finite element solution, in a second ``Function``, which is reused."""
+        """Return PETSc's full finite element solution, in a second, reused ``Function``."""
         with self._lock:
             block = self._one(p)[0]
             rows = self._driver.solve_exact(block)
             if self._exact is None:
-                self._exact = arguments.solution_functions(self._driver.routes.model, None, "u_exact")
+                self._exact = arguments.solution_functions(
+                    self._driver.routes.model, None, "u_exact"
+                )
             return _filled(self._exact, rows)
 
     def estimate_error(self, p: Any = None) -> float:
@@ -254,7 +257,7 @@ class SketchedProblem:
             count, (block, rtol) = self._output_count(), self._one(p, xi, rtol)
             model = self._driver.routes.model
             with model.system.ranks.together():
-                weights = output_weights(weights, model.loads and len(model.loads), count)
+                weights = output_weights(weights, len(model.loads or ()), count)
             model.system.ranks.require_same("weights", weights.tobytes())
             return self._derivatives.gradient(block, weights, rtol)[: self._length(p, block)]
 
@@ -304,7 +307,9 @@ class SketchedProblem:
             prior = before.model.variables.expansion
             model = replace(model, variables=replace(model.variables, expansion=prior))
             field = before.plan.reference[: model.reader.padded]
-            plan = replace(before.plan, reference=choose_reference(model, field, before.plan.training))
+            plan = replace(
+                before.plan, reference=choose_reference(model, field, before.plan.training)
+            )
             examine(model, plan.reference)
             self._adopt(Routes(model, plan), driver.rtol, driver.max_error)
             self._driver.stream.counts = driver.stream.counts
@@ -353,7 +358,10 @@ class SketchedProblem:
             form_compiler_options=form_compiler_options,
             jit_options=jit_options,
         )
-        accuracy, ranks = arguments.check_accuracy(forms, rtol, max_error), ranks_of(forms.space.mesh)
+        accuracy, ranks = (
+            arguments.check_accuracy(forms, rtol, max_error),
+            ranks_of(forms.space.mesh),
+        )
         archive, problem = problem_file.read(path, ranks), cls.__new__(cls)
         problem._start(forms, bcs, prior)
         with limited_blas(ranks):
@@ -371,7 +379,9 @@ class SketchedProblem:
             routes = self._driver.routes
             if self._model is None or routes.model.variables.parameters:
                 layout = problem_file.layout_of(routes.model)
-                self._model = ReducedModel(to_archive(routes.reduced, routes.model.variables, layout))
+                self._model = ReducedModel(
+                    to_archive(routes.reduced, routes.model.variables, layout)
+                )
             return self._model
 
     @property
@@ -392,9 +402,13 @@ class SketchedProblem:
     def _adopt(self, routes: Routes, rtol: float | None, max_error: float | None) -> None:
         driver = QueryDriver(routes, rtol, max_error, Stream())
         driver.prepare()
-        self._driver, self._derivatives, self._summary = driver, Derivatives(driver), Summary(driver)
+        self._driver, self._derivatives, self._summary = (
+            driver,
+            Derivatives(driver),
+            Summary(driver),
+        )
         self._dofs = len(routes.model.system.free)
-        self._model: ReducedModel | None = None
+        self._model = None
 
     def _check(self, rtol: Any = None) -> float | None:
         """Refuse a bad tolerance or stale data, and follow a change of ``bcs``."""

@@ -168,5 +168,3 @@ def describe(formula: Formula, name_of: Callable[[Formula], str]) -> str:
 def from_lists(formula: Sequence[Any]) -> Formula:
     """Restore a formula that JSON has turned into lists."""
     return tuple(from_lists(each) if isinstance(each, list | tuple) else each for each in formula)
-
-

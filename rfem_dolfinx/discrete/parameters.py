@@ -96,9 +96,7 @@ class ParameterSpace:
             return Block(_FIRST, field[None])
         return self._joined(0, field[None], {})
 
-    def batch(
-        self, fields: Any, rows: Any = None, xi: Any = None, word: str = "field"
-    ) -> Batch:
+    def batch(self, fields: Any, rows: Any = None, xi: Any = None, word: str = "field") -> Batch:
         """Return the queries for fields, or ``xi``, and for ``rows`` of parameters. Collective."""
         reader = self.coefficient.reader
         with reader.ranks.together():
@@ -163,7 +161,9 @@ class ParameterSpace:
                 yield self._expanded(first, xi[first : first + size], tables)
             else:
                 shape = min(size, count - first), self.starts[0]
-                yield self._joined(first, np.broadcast_to(self.coefficient.present(), shape), tables)
+                yield self._joined(
+                    first, np.broadcast_to(self.coefficient.present(), shape), tables
+                )
 
     def _joined(
         self,

@@ -134,7 +134,7 @@ def push_forward(slopes: list[list[Slope]], change: np.ndarray, cells: int) -> n
 
 
 def uniform_values(formulas: Sequence[Formula], constants: np.ndarray) -> np.ndarray:
-    """Evaluate formulas that hold only Constants, on rows of their entries: ``(rows, formulas)``."""
+    """Evaluate formulas that hold only Constants, on rows of entries: ``(rows, formulas)``."""
     result = np.empty((len(constants), len(formulas)))
     known: dict[Formula, Any] = {}
     with np.errstate(all="ignore"):

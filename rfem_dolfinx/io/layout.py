@@ -33,7 +33,12 @@ class Layout:
     def whole(cls, cells: int, dofs: int, values: int) -> "Layout":
         """Return the layout of one process that holds everything in input order."""
         return cls(
-            np.arange(cells), np.arange(dofs), dofs, np.arange(values), np.ones(values, bool), Ranks()
+            np.arange(cells),
+            np.arange(dofs),
+            dofs,
+            np.arange(values),
+            np.ones(values, bool),
+            Ranks(),
         )
 
     def by_cell(self, values: np.ndarray) -> np.ndarray:

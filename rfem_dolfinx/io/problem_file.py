@@ -33,9 +33,8 @@ def layout_of(model: Discretisation, format: int = container.FORMAT) -> Layout:
         start += reader.padded if order is None else order.total
     by_cell = fem.functionspace(space.mesh, ("DG", 0))
     cells = number(by_cell).index[by_cell.dofmap.list[model.cells.index, 0]]
-    return Layout(
-        cells, number(space).index, system.owned, *map(np.concatenate, (values, own)), system.ranks
-    )
+    places, mine = np.concatenate(values), np.concatenate(own)
+    return Layout(cells, number(space).index, system.owned, places, mine, system.ranks)
 
 
 def save(path: Path, model: Discretisation, plan: OfflineOptions, solver: ReducedSolver) -> None:
@@ -88,6 +87,8 @@ def restore(
         getattr(options, name)(*values) for name, *values in (said["basis"], said["sketch"])
     )
     reference = arrays["reference"][layout.values]
-    plan = OfflineOptions(basis, sketch, reference, None, said["seed"], said["trained"], said["named"])
+    plan = OfflineOptions(
+        basis, sketch, reference, None, said["seed"], said["trained"], said["named"]
+    )
     solver = from_archive(facts, arrays, layout, model.system.admissible, model.variables.expansion)
     return model, plan, with_forms(model, solver.sketch, solver.subspace)

@@ -71,7 +71,11 @@ def whole_model(archive: Archive) -> tuple[ReducedSolver, ParameterSpace, Layout
         )
         weighted = on_own_dofs(forms, solver.subspace.columns()) if forms else ()
         projected[name] = ProjectedForms(arrays[name].copy(), forms, weighted, layout.ranks)
-    return replace(solver, loads=projected.get("loads"), outputs=projected.get("outputs")), variables, layout
+    return (
+        replace(solver, loads=projected.get("loads"), outputs=projected.get("outputs")),
+        variables,
+        layout,
+    )
 
 
 def upgraded(archive: Archive) -> Archive:

@@ -90,7 +90,9 @@ def sketch_from(
     local[layout.dofs] = np.arange(len(layout.dofs))
     tensors = tuple(arrays[f"term_{term}"][layout.cells] for term in range(len(facts["formulas"])))
     count = facts["operator_terms"]
-    terms = AffineOperator(local[arrays["cell_dofs"][layout.cells]], tensors[:count], tensors[count:])
+    terms = AffineOperator(
+        local[arrays["cell_dofs"][layout.cells]], tensors[:count], tensors[count:]
+    )
     columns = np.column_stack([subspace.basis, arrays["bare_lift"][layout.dofs]])
     if facts["kind"] == Projection.kind:
         return Projection(survey, terms, columns, fixed)

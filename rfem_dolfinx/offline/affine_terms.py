@@ -84,7 +84,10 @@ def affine_terms(model: Discretisation) -> AffineTerms | None:
 def _witnesses(system: FullSystem) -> tuple[Admissible, np.ndarray]:
     admissible, ranks = system.admissible, system.ranks
     leaves = admissible.weights.leaves
-    parts = [admissible.support, *(np.broadcast_to(f, (len(f), leaves.cells)) for f in leaves.fixed)]
+    parts = [
+        admissible.support,
+        *(np.broadcast_to(f, (len(f), leaves.cells)) for f in leaves.fixed),
+    ]
     traits = np.vstack(parts).T
     midpoints = np.zeros((len(traits), 0)) if admissible.midpoints is None else admissible.midpoints
     first, local = _distinct(traits)
@@ -162,7 +165,9 @@ def _fixed_factors(formula: Formula) -> set[Formula] | None:
         # The factor of 1 gives a number the shape of values at points.
         shaped = ("add", UNIT, ("mul", ("c", 0.0), operands[1]))
         return {
-            each if name == "point" and is_uniform(each) else (name, product(each, shaped), operands[1])
+            each
+            if name == "point" and is_uniform(each)
+            else (name, product(each, shaped), operands[1])
             for each in parts[0]
         }
     found = [part for part in parts if part is not None]

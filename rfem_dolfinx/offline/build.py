@@ -117,7 +117,7 @@ def with_forms(model: Discretisation, sketch: Sketcher, subspace: Subspace) -> R
     """Return the solver, with the problem's loads and outputs projected on its subspace."""
     ranks, forms = model.system.ranks, (model.loads, model.outputs)
     columns = subspace.columns() if any(forms) else np.zeros((0, 0))
-    loads, outputs = (each and ProjectedForms.of(each, columns, ranks) for each in forms)
+    loads, outputs = (ProjectedForms.of(each, columns, ranks) if each else None for each in forms)
     return ReducedSolver(sketch, subspace, ranks, loads, outputs)
 
 

@@ -98,7 +98,9 @@ def larger_sizes(
         return
     for more, regions in _LADDER:
         try:
-            yield choose_sizes(model, EnrichedBasis(first.basis + more), RegionSketch(regions), None)
+            yield choose_sizes(
+                model, EnrichedBasis(first.basis + more), RegionSketch(regions), None
+            )
         except ValueError:  # Too large for the memory, or for the mesh.
             return
 

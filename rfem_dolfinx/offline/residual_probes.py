@@ -1,5 +1,7 @@
 """Builds the residual bound of an exact sum."""
 
+from typing import Any
+
 import numpy as np
 
 from rfem_dolfinx.discrete.operator import add_product
@@ -31,7 +33,14 @@ def residual_bound(
     negative = (sketch.nominal < 0)[:count][sketch.witnesses.support[:count]].any()
     if system.admissible.signed or negative or (fixed is not None and not fixed.definite):
         return None
-    sketch = AffineSum(affine.witnesses, affine.picks, sketch.table, sketch.fixed, affine.witnesses.weights.of(row), sketch.leads)
+    sketch = AffineSum(
+        affine.witnesses,
+        affine.picks,
+        sketch.table,
+        sketch.fixed,
+        affine.witnesses.weights.of(row),
+        sketch.leads,
+    )
     try:
         reference = solve_reference(model, full, row)
         probes = reference.solve(_white_loads(reference), 1e-6)
@@ -46,7 +55,7 @@ def residual_bound(
     forces[:, -1] += system.load
     table = [system.ranks.sum(probes.T @ forces), *affine.residuals(system, probes, columns)]
     loads, outputs = (
-        forms and ProjectedForms.of(forms, probes, system.ranks)
+        ProjectedForms.of(forms, probes, system.ranks) if forms else None
         for forms in (model.loads, model.outputs)
     )
     greatest = np.inf if fixed is None else 1.0
@@ -61,7 +70,9 @@ def _white_loads(reference: NominalSolution) -> np.ndarray:
     loads = np.zeros((len(system.free), PROBES))
     for first in range(0, len(terms.dofs), _CELLS_AT_ONCE):
         part = slice(first, first + _CELLS_AT_ONCE)
-        packed = sum(w[part, None] * k[part] for w, k in zip(reference.weights, terms.matrices))
+        packed: Any = sum(
+            w[part, None] * k[part] for w, k in zip(reference.weights, terms.matrices)
+        )
         matrices = unpack(packed + (0.0 if system.fixed is None else system.fixed[part]), nd)
         shifts = _SHIFT * np.trace(matrices, axis1=1, axis2=2) + np.finfo(float).tiny
         try:

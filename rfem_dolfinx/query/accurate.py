@@ -85,7 +85,7 @@ class OutputSolver:
     def _judged(
         self, block: Block, rows: np.ndarray, norms: np.ndarray, outcome: Outcome
     ) -> tuple[Measured, np.ndarray]:
-        """Return the outputs with their errors, and those errors' greatest gains over the norm's."""
+        """Return the outputs with their errors, and each field's gain for any error."""
         values, sizes, gains, local_gains = self._assess(block, rows, norms)
         local = outcome.direct & (outcome.errors <= _LOCAL_ROUNDING)
         with np.errstate(invalid="ignore"):
@@ -124,7 +124,10 @@ class OutputSolver:
         for _ in range(_CORRECTIONS):
             left = np.ascontiguousarray(residual(loads, (rows[0] - system.offset).T)[0].T)
             change = np.zeros_like(rows)
-            if not full.respond(block, left[None], change, _CORRECTION_RTOL, coarse).errors[0] < 0.1:
+            if (
+                not full.respond(block, left[None], change, _CORRECTION_RTOL, coarse).errors[0]
+                < 0.1
+            ):
                 break
             rows += change
             error = float((np.abs(full.output(block, change)[0]) / sizes).max())

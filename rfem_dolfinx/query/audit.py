@@ -57,12 +57,18 @@ class Auditor:
             return None
         waiting = np.ones(len(block), dtype=bool)
         if routes.bound is not None:
-            waiting = due | ~certified(routes, block, found, signs, answers, outputs, self._max_error)
+            waiting = due | ~certified(
+                routes, block, found, signs, answers, outputs, self._max_error
+            )
         repaired, errors, outcomes = list[int](), list[float](), list[tuple[float, bool, str]]()
         while len(rows := self._next_group(risks, due, waiting)):
             part = block.take(rows)
             solved = routes.solve(
-                part, found.take(rows), AUDIT_SHARE * self._max_error, outputs=outputs, of_variation=True
+                part,
+                found.take(rows),
+                AUDIT_SHARE * self._max_error,
+                outputs=outputs,
+                of_variation=True,
             )
             stream.counts["audited"] += len(rows)
             waiting[rows] = due[rows] = False
@@ -76,7 +82,9 @@ class Auditor:
                     better, sizes = solved.rows, routes.sizes(solved.rows)
                     gaps = routes.full.norms(better - answers[rows])
                     seen = np.where(sizes == 0, 0.0, gaps / sizes).max(axis=1)
-                    self._solutions.learn(signs.features[rows], (seen / signs.errors[rows])[:, None])
+                    self._solutions.learn(
+                        signs.features[rows], (seen / signs.errors[rows])[:, None]
+                    )
             doubt = np.maximum(solved.outcome.errors, AUDIT_SHARE * self._max_error)
             if routes.plan.is_papers:
                 if self._warns(part, np.where(doubt < 1, seen, np.inf)):
@@ -96,7 +104,9 @@ class Auditor:
         order = np.argsort(repaired)
         reached, direct, reasons = zip(*(outcomes[at] for at in order))
         failures = {at: why for at, why in enumerate(reasons) if why}
-        return Review(np.array(repaired)[order], Outcome(np.array(reached), np.array(direct), failures))
+        return Review(
+            np.array(repaired)[order], Outcome(np.array(reached), np.array(direct), failures)
+        )
 
     def _risks(self, signs: Indicated, values: np.ndarray | None) -> np.ndarray:
         """Return each query's likely worst error, as a share of ``max_error``."""
@@ -105,7 +115,9 @@ class Auditor:
             bounds = self._solutions.bounds(signs.features, usual)
             return np.asarray(bounds[:, 0] * (signs.errors / self._max_error))
         # The ratios are of absolute errors, since an output may pass through zero.
-        sizes = (np.abs(values) / np.maximum(signs.sizes, 1e-300)[:, :, None]).reshape(len(values), -1)
+        sizes = (np.abs(values) / np.maximum(signs.sizes, 1e-300)[:, :, None]).reshape(
+            len(values), -1
+        )
         bounds = self._outputs.bounds(signs.features, _USUAL_RATIO * sizes)
         with np.errstate(over="ignore"):
             worst = (bounds / np.maximum(sizes, 1e-300)).max(axis=1)
@@ -134,10 +146,10 @@ class Auditor:
         for row in np.flatnonzero(~(errors <= self._max_error))[:1]:
             self._stream.warn(
                 f"the sketched answer for field {block.numbers[row]} has an estimated error of "
-                f"{min(errors[row], 99):.0%}, above max_error={self._max_error:g}. LaplacianBasis and "
-                "RowSampling are the paper's methods, and their answers are not repaired: pass rtol, "
-                "or use the default basis and sketch. Other fields may be as wrong: unless this "
-                "warning is raised as an error, this problem will not warn again."
+                f"{min(errors[row], 99):.0%}, above max_error={self._max_error:g}. "
+                "LaplacianBasis and RowSampling are the paper's methods, and are not repaired: "
+                "pass rtol, or use the default basis and sketch. Other fields may be as wrong: "
+                "unless this warning is raised as an error, this problem will not warn again."
             )
             return True
         return False

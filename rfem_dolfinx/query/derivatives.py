@@ -61,7 +61,7 @@ class Derivatives:
     def jacobian(
         self, block: Block, rtol: float | None, of_loads: Any, of_outputs: Any
     ) -> np.ndarray:
-        """Return the full model's Jacobian, for rows of mixtures of the loads and outputs, if any."""
+        """Return the full model's Jacobian, for any mixtures of the loads and outputs."""
         full = self._routes.full
         loads = full.load_count if of_loads is None else len(of_loads)
         outputs = len((full.outputs or ()) if of_outputs is None else of_outputs)
@@ -82,7 +82,9 @@ class Derivatives:
     ) -> LinearOperator:
         """Return the Jacobian as an operator on vectors of some length, used inside ``guard()``."""
         self._driver.precise = _PRECISE_QUERIES
-        block = replace(block, given=block.given.copy(), xi=None if block.xi is None else block.xi.copy())
+        block = replace(
+            block, given=block.given.copy(), xi=None if block.xi is None else block.xi.copy()
+        )
         point = self._linearisation(block, rtol or self._driver.rtol or PRECISE)
         ranks, coefficient = point.full.system.ranks, self._routes.model.variables.coefficient
         shape = len(point.states), len(point.full.outputs or ())

@@ -124,7 +124,11 @@ class QueryDriver:
         self.balance.check(block)
         latest, ranks = self._latest, self.routes.full.system.ranks
         usable = latest is not None and latest[1].outcome.errors[0] <= aim
-        if latest is not None and usable and not ranks.any(not np.array_equal(latest[0], block.data)):
+        if (
+            latest is not None
+            and usable
+            and not ranks.any(not np.array_equal(latest[0], block.data))
+        ):
             solved = latest[1]
         else:
             # A derivative is made of the solution's slopes, so an offset must not loosen the aim.
@@ -263,7 +267,10 @@ class QueryDriver:
     @cached_property
     def _prior_is_safe(self) -> bool:
         """Whether every xi is sure to give positive weights, also in cells that are not read."""
-        admissible, expansion = self.routes.full.system.admissible, self.routes.model.variables.expansion
+        admissible, expansion = (
+            self.routes.full.system.admissible,
+            self.routes.model.variables.expansion,
+        )
         assert expansion is not None
         formulas = admissible.weights.formulas[: admissible.operator_terms]
         safe = all(keeps_its_sign(f, admissible.weights.leaves, expansion.log) for f in formulas)

@@ -14,8 +14,8 @@ from rfem_dolfinx.query.projection import Frame, Projected
 if TYPE_CHECKING:
     from rfem_dolfinx.discrete.block import Block
     from rfem_dolfinx.query.driver import QueryDriver
-    from rfem_dolfinx.solvers.full_model import FullModel
     from rfem_dolfinx.reduced.solver import ReducedSolution, ReducedSolver
+    from rfem_dolfinx.solvers.full_model import FullModel
 
 _MEANINGS = {
     "projection": "the part of u outside the basis",

@@ -77,12 +77,14 @@ def _indicate(
             r = coordinates[row, load]
             shifted, tail, cross = gram[width, width], 0.0, gram[width + 1, width]
             for i in range(width):
-                shifted += r[i] * (_dot(gram[i, :i], r) * 2 + gram[i, i] * r[i] + 2 * gram[i, width])
+                shifted += r[i] * (
+                    _dot(gram[i, :i], r) * 2 + gram[i, i] * r[i] + 2 * gram[i, width]
+                )
                 cross += r[i] * gram[i, width + 1]
                 if start <= i < stop:
                     tail += r[i] * (_dot(gram[i, start:i], r[start:]) * 2 + gram[i, i] * r[i])
-            norms[row, load] = np.sqrt(max(shifted + 2 * cross + gram[-1, -1], 0.0))
-            sizes[row, load] = min(norms[row, load], np.sqrt(max(shifted, 0.0)))
+            norms[row, load] = np.sqrt(abs(shifted + 2 * cross + gram[-1, -1]))
+            sizes[row, load] = min(norms[row, load], np.sqrt(abs(shifted)))
             if tail > 0.0:
                 errors[row] = max(errors[row], np.sqrt(tail) / max(sizes[row, load], 1e-300))
         errors[row] += _FLOOR

@@ -155,7 +155,9 @@ def require_room(full: FullModel, loads: int, outputs: int) -> None:
     """Refuse a Jacobian above the limit, before anything is solved. Collective."""
     system = full.system
     values = int(system.ranks.max(system.admissible.weights.leaves.length))
-    if (size := 8 * outputs * (loads * values + 2 * system.ranks.max(len(system.free)))) > JACOBIAN_LIMIT:
+    if (
+        size := 8 * outputs * (loads * values + 2 * system.ranks.max(len(system.free)))
+    ) > JACOBIAN_LIMIT:
         raise TooLargeError(
             f"a Jacobian of shape ({loads}, {outputs}, {values}) would take {size / 2**30:.1f} GiB "
             f"with its adjoints, and the limit is {JACOBIAN_LIMIT // 2**30} GiB on a rank: "

@@ -130,7 +130,11 @@ class Routes:
         if found is None:
             rows = full.start(block, rows)
         else:
-            rows = np.empty((*found.coordinates.shape[:2], len(full.system.free))) if rows is None else rows
+            rows = (
+                np.empty((*found.coordinates.shape[:2], len(full.system.free)))
+                if rows is None
+                else rows
+            )
             self.reduced.expand(found.coordinates, rows)
             coarse = self.reduced.coarse_space(found)
         with limited_blas(full.system.ranks, len(block)):
@@ -159,7 +163,9 @@ class Routes:
 
     def destroy(self) -> None:
         """Free PETSc's objects now, and so on all ranks at once."""
-        if self._petsc.cache_info().currsize and self._petsc() is not vars(self.model).get("solver"):
+        if self._petsc.cache_info().currsize and self._petsc() is not vars(self.model).get(
+            "solver"
+        ):
             self._petsc().destroy()
         if "solver" in vars(self.model):
             self.model.solver.destroy()

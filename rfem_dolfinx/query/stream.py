@@ -10,7 +10,7 @@ _AUDIT_EVERY = 1024
 TRIAL = 16
 # for this many queries at first, and twice as many after each trial that fails, up to a limit.
 _FIRST_SKIP, _LONGEST_SKIP = 128, 2048
-# A repair costs some twenty sketches, so this share of them is most of the time. A few are no trend.
+# A repair costs some twenty sketches, so this share of them is most of the time.
 _COSTLY_SHARE, _COSTLY_COUNT = 0.1, 5
 
 
@@ -77,11 +77,11 @@ class Stream:
             return
         self.warn(
             f"{self._repaired} of {self._reviewed} sketched answers were near or beyond "
-            f"max_error={max_error:g}, the worst by an error of {min(self._worst, 99):.0%}, and were "
-            "repaired by full solves. The answers are right, but slower: these fields are too rough, "
-            "or too far from the reference, for the sketch. Pass training fields or a prior like "
-            "them, a larger basis or a larger max_error; or pass rtol, which builds no sketch that "
-            "it does not need. This problem will not warn again."
+            f"max_error={max_error:g}, the worst with an error of {min(self._worst, 99):.0%}, "
+            "and were repaired by full solves. The answers are right, but slower: these fields "
+            "are too rough, or too far from the reference, for the sketch. Pass training fields "
+            "or a prior like them, a larger basis or a larger max_error; or pass rtol, which "
+            "builds no sketch that it does not need. This problem will not warn again."
         )
 
     def warn(self, message: str) -> None:

@@ -1,4 +1,4 @@
-"""The text of a problem's ``repr``. Its sizes are noted early, so that printing is not collective."""
+"""The text of a problem's ``repr``. Its sizes are noted early, so printing is local."""
 
 from dataclasses import fields, is_dataclass
 from typing import Any

@@ -70,7 +70,9 @@ class ProjectedForms:
         Returns:
             This rank's part of the derivative in the block's one field, or 0 if there is none.
         """
-        parts = [form.pull_back(block.data[0], rows @ mixes[form.index]) for form, rows in self.weighted]
+        parts = [
+            form.pull_back(block.data[0], rows @ mixes[form.index]) for form, rows in self.weighted
+        ]
         return block.pull_back(np.sum(parts, axis=0)) if parts else 0.0
 
 
@@ -93,16 +95,17 @@ def on_own_dofs(
     return tuple(pairs)
 
 
-def output_weights(weights: Any, loads: int | None, count: int) -> np.ndarray:
+def output_weights(weights: Any, loads: int, count: int) -> np.ndarray:
     """Return a row of the outputs' weights for each load. They are all 1 by default."""
-    shape = (count,) if loads is None else (loads, count)
+    shape = (loads, count) if loads else (count,)
     values = np.ones(shape) if weights is None else np.atleast_1d(np.asarray(weights))
     if values.dtype.kind not in "fiub" or values.shape != shape:
         wanted = f"{count} real numbers, one for each output"
-        if loads is not None:
+        if loads:
             wanted = f"real numbers of shape {shape}, one for each load and output"
         raise ValueError(
-            f"weights must be {wanted}, not an array of shape {values.shape} and type {values.dtype}"
+            f"weights must be {wanted}, "
+            f"not an array of shape {values.shape} and type {values.dtype}"
         )
     if not np.isfinite(values).all():
         raise ValueError(

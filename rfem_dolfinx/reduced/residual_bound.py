@@ -50,14 +50,16 @@ class ResidualBound:
         assert solver.outputs is not None and self.outputs is not None
         errors, residuals = self._energy_errors(block, found)
         size, shape = solver.subspace.size, (len(block), len(self.outputs), solver.subspace.size)
-        adjoints = np.array(np.broadcast_to(solver.outputs.project(block)[:, :, :size], shape), order="C")
+        adjoints = np.array(
+            np.broadcast_to(solver.outputs.project(block)[:, :, :size], shape), order="C"
+        )
         dense_cholesky.solve_in_place(found.sketched.systems, adjoints)
         probed = self.outputs.project(block) + adjoints @ residuals[:, :, :size].mT
         with np.errstate(invalid="ignore"):
             return np.asarray(errors[:, :, None] * _dual_norms(probed)[:, None])
 
     def _energy_errors(self, block: Block, found: ReducedSolution) -> tuple[np.ndarray, np.ndarray]:
-        """Return the bounds in the energy norm, and each field's probes of its columns' residuals."""
+        """Return the bounds in the energy norm, and the probes of the columns' residuals."""
         sketch = self.sketch
         weights = sketch.weights(block)
         theta = np.column_stack([np.ones(len(block)), sketch.theta(weights)])

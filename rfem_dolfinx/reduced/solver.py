@@ -166,5 +166,7 @@ def outputs_of(projected: np.ndarray, coordinates: np.ndarray) -> np.ndarray:
     if len(projected) > 1:
         return np.asarray(coordinates @ projected[:, :, :-1].mT + projected[:, None, :, -1])
     count, loads, width = coordinates.shape
-    values = coordinates.reshape(count * loads, width) @ projected[0, :, :-1].T + projected[0, :, -1]
+    values = (
+        coordinates.reshape(count * loads, width) @ projected[0, :, :-1].T + projected[0, :, -1]
+    )
     return np.asarray(values.reshape(count, loads, projected.shape[1]))

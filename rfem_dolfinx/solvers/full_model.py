@@ -57,7 +57,9 @@ class FullModel:
         system = self.system
         numbers = system.admissible.support.size + 2 * self.load_count * len(system.free)
         groups = int(system.ranks.min(_CHUNK_BYTES // (8 * _LANES * numbers + 1)))
-        return _LANES * max(groups, system.ranks.size, 2 * (8 * numbers * _LANES < _CHUNK_BYTES * 4))
+        return _LANES * max(
+            groups, system.ranks.size, 2 * (8 * numbers * _LANES < _CHUNK_BYTES * 4)
+        )
 
     def start(self, block: Block, rows: np.ndarray | None = None) -> np.ndarray:
         """Return a first guess for each solution, which holds its Dirichlet values."""
@@ -145,7 +147,9 @@ class FullModel:
         system = self.system
         if system.mean is None:
             return sides
-        columns = np.array(sides.reshape(len(sides) * sides.shape[1], len(system.free)).T, order="C")
+        columns = np.array(
+            sides.reshape(len(sides) * sides.shape[1], len(system.free)).T, order="C"
+        )
         before = system.ranks.sum(np.abs(columns).sum(axis=0))
         system.assembled(columns)
         columns *= system.ranks.sum(np.abs(columns).sum(axis=0)) > _ROUNDING * before

@@ -8,6 +8,7 @@ from small_problems import SmallProblem
 
 import rfem_dolfinx as rfem
 from rfem_dolfinx import analysis
+from rfem_dolfinx.discrete.block import Block
 from rfem_dolfinx.kernels.dense_cholesky import unpack
 
 pytestmark = pytest.mark.parametrize("scores", ["norm", "leverage"])
@@ -24,7 +25,7 @@ class Sampled:
         reference = np.random.default_rng(0).uniform(0.2, 5, len(case.p.x.array))
         sketch, basis = rfem.RowSampling(samples, scores), rfem.LaplacianBasis(SIZE)
         self.problem = case.sketched(basis=basis, sketch=sketch, reference=reference, seed=0)
-        self.reduced = self.problem._queries.reduced
+        self.reduced = self.problem._driver.routes.reduced
         self.ops = replace(case.operators(), basis=self.reduced.subspace.basis[~case.is_fixed])
         self.xi = analysis.row_norm_distribution(self.ops.X)
         if scores == "leverage":
@@ -33,7 +34,7 @@ class Sampled:
             self.xi /= self.xi.sum()
 
     def errors(self, repeats):
-        systems = self.reduced.answer(np.tile(self.ops.p, (repeats, 1))).systems
+        systems = self.reduced.solve(Block.of(np.tile(self.ops.p, (repeats, 1)))).sketched.systems
         return unpack(systems, SIZE) - self.ops.G
 
 

@@ -130,8 +130,10 @@ def test_cholesky_solves_and_marks_an_indefinite_system(seed, count, size):
     roots, right = rng.standard_normal((count, size, 2 * size)), rng.standard_normal((count, size))
     grams = roots @ roots.transpose(0, 2, 1) + np.eye(size)
     grams[0, -1, -1] = -1.0
-    out = np.empty((count, size))
-    dense_cholesky.solve_systems(np.array(list(map(dense_cholesky.pack, grams, right))), out)
+    out = right.copy()
+    dense_cholesky.solve_in_place(
+        np.array(list(map(dense_cholesky.pack, grams, right))), out[:, None]
+    )
     assert np.isnan(out[0]).all()
     np.testing.assert_allclose(
         out[1:], np.linalg.solve(grams, right[..., None])[1:, :, 0], atol=1e-9

@@ -152,7 +152,9 @@ def _adjoints(reference: NominalSolution, count: int, generator: np.random.Gener
             sizes[form.index] += np.abs(vector[0]) @ system.free
     sizes = system.ranks.sum(sizes)
     most = 4 * count  # Beyond this, random mixtures stand for the outputs.
-    mix = np.eye(len(sizes)) if len(sizes) <= most else generator.standard_normal((most, len(sizes)))
+    mix = (
+        np.eye(len(sizes)) if len(sizes) <= most else generator.standard_normal((most, len(sizes)))
+    )
     loads = outputs.combined(mix / np.where(sizes > 0, sizes, 1.0), reference.row)
     adjoints = reference.solve(np.ascontiguousarray(loads.T), 1e-8)
     return pod(adjoints, system.mass, system.ranks, count)

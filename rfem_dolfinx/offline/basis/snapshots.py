@@ -73,7 +73,9 @@ def _adjoints(full: FullModel, block: Block, rtol: float) -> np.ndarray:
     system, outputs = full.system, full.outputs
     assert outputs is not None
     count = min(len(outputs), _MOST_ADJOINTS)
-    chosen = np.eye(len(outputs))[(count * block.numbers[:, None] + np.arange(count)) % len(outputs)]
+    chosen = np.eye(len(outputs))[
+        (count * block.numbers[:, None] + np.arange(count)) % len(outputs)
+    ]
     with system.ranks.together():
         loads = np.array([outputs.combined(*pair) for pair in zip(chosen, block.data)])
     rows = np.zeros_like(loads)

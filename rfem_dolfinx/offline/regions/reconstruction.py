@@ -36,9 +36,9 @@ def fit_slopes(
 
     centres = np.column_stack([quadrature.average(axis, ranks) for axis in points.T])
     offsets = (points - centres[quadrature.region]).T
-    spread = np.array([[quadrature.average(a * b, ranks) for a in offsets] for b in offsets]).transpose(
-        2, 0, 1
-    )
+    spread = np.array(
+        [[quadrature.average(a * b, ranks) for a in offsets] for b in offsets]
+    ).transpose(2, 0, 1)
     kind = np.where(quadrature.total > 0, np.rint(quadrature.average(material, ranks)), -1)
     stencil = np.arange(regions)[:, None].repeat(1 + 4 * dimension, axis=1)
     for each in np.unique(kind[kind >= 0]):

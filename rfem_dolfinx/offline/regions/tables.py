@@ -40,13 +40,18 @@ def region_tables(
     """Build the tables, one region at a time. Anything that belongs in ``fixed`` is added to it."""
     ranks, regions = reference.model.system.ranks, means.regions
     count, size = len(reference.model.system.terms.matrices), columns.shape[1] - 1
-    sums, neighbours = _PartialTables(1 + sloped, count, len(means.quadratures) - count, regions, size), []
+    sums, neighbours = (
+        _PartialTables(1 + sloped, count, len(means.quadratures) - count, regions, size),
+        [],
+    )
     for term, quadrature in enumerate(means.quadratures):
         stencil = _add_term(sums, reference, term, quadrature, columns, sloped)
         if means.positive[term]:
             neighbours.append(term * regions + stencil)
     fixed += ranks.sum(sums.fixed)
-    present = np.array([quadrature.total > 0 for quadrature in means.quadratures[:count]], dtype=float)
+    present = np.array(
+        [quadrature.total > 0 for quadrature in means.quadratures[:count]], dtype=float
+    )
     shape = 1 + sloped, count * regions, len(fixed)
     return RegionTables(
         tuple(map(Panels, ranks.sum_to_owners(sums.rows, shape))),

@@ -42,12 +42,20 @@ class Projection:
 
     def assemble(self, block: Block) -> Sketched:
         """Check a block's fields, and return their systems."""
-        found, ranks, weights = self.survey.read(block), self.survey.ranks, self.survey.admissible.weights
+        found, ranks, weights = (
+            self.survey.read(block),
+            self.survey.ranks,
+            self.survey.admissible.weights,
+        )
         self.survey.summarise(found, slice(None))
         with limited_blas(ranks):
-            systems = self.fixed + np.array([self.system(weights.of(row), ranks) for row in block.data])
+            systems = self.fixed + np.array(
+                [self.system(weights.of(row), ranks) for row in block.data]
+            )
         ranks.sum_in_place(systems)
-        return Sketched(systems, found.features.transpose(1, 0, 2), np.zeros(len(block), dtype=bool))
+        return Sketched(
+            systems, found.features.transpose(1, 0, 2), np.zeros(len(block), dtype=bool)
+        )
 
     def mend(self, sketched: Sketched, row: int, number: int) -> None:
         """Do nothing: the system is exact."""

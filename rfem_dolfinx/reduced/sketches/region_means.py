@@ -34,9 +34,14 @@ class RegionMeans:
         return len(self.quadratures[0].total)
 
     def summarise(
-        self, term: int, sums: np.ndarray, least: np.ndarray, means: np.ndarray, features: np.ndarray
+        self,
+        term: int,
+        sums: np.ndarray,
+        least: np.ndarray,
+        means: np.ndarray,
+        features: np.ndarray,
     ) -> None:
-        """Fill ``means``, ``(fields, regions)``, and ``features``, ``(fields, FEATURES)``, for a term.
+        """Fill a term's ``means``, ``(fields, regions)``, and its ``features``.
 
         The features are on a logarithmic scale: the means' level and its negative, their spread,
         their rise above and fall below the level, the worst roughness in a region, and how far the

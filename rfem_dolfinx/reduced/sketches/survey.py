@@ -153,11 +153,15 @@ class Sample:
                     inverse=each.inverse[among],
                 )
             )
-        survey = Survey(admissible, replace(whole.means, quadratures=tuple(quadratures)), whole.ranks)
+        survey = Survey(
+            admissible, replace(whole.means, quadratures=tuple(quadratures)), whole.ranks
+        )
         values, given = np.split(used, [leaves.length])
         if len(expansion.mean) != len(values):
             expansion = expansion.restricted(values)
-        return cls(shares, survey, values, expansion, given - whole.admissible.weights.leaves.length)
+        return cls(
+            shares, survey, values, expansion, given - whole.admissible.weights.leaves.length
+        )
 
     def block(self, block: Block) -> Block:
         """Return the same queries, with only the values that the sample reads."""
