@@ -51,9 +51,15 @@ def separate(
         keep_sums: Whether a factor such as ``1 + y * sin(x)`` stays one weight. It is that sum,
             and not each of its terms, that must be positive in an operator.
     """
-    parts = _separate(integrals, tables, keep_sums)
-    # UFL's order of operands depends on what else the program has made. A saved file's must not.
-    return _separate(integrals, tables, keep_sums) if tables.sort_new() else parts
+    try:
+        parts = _separate(integrals, tables, keep_sums)
+        # UFL's order of operands depends on what else a program has made. A file's must not.
+        return _separate(integrals, tables, keep_sums) if tables.sort_new() else parts
+    except RecursionError:
+        raise UnsupportedFormError(
+            "a form is nested too deeply, as a sum of some 200 terms is. Add the terms up in a "
+            "Function, or pass them as a RandomField"
+        ) from None
 
 
 def _separate(

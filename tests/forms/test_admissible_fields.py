@@ -26,7 +26,7 @@ VALUES = {
     ),
     "blend_of_two_tensors": ([0.0, -0.5, 4.0], {5.0: DEFINITE, -0.9: DEFINITE}),
     "tensor_with_a_fixed_off_diagonal": ([(0.6, 0.6)], {(0.4, 0.4): DEFINITE}),
-    "diffusion_and_absorption": ([(1, 1e-30)], {(0, 1): "positive", (1, 0): "positive"}),
+    "diffusion_and_absorption": ([(1, 0)], {(0, 1): "positive", (1, -1e-30): "positive or zero"}),
     "lame_parameters_on_rollers": ([(0, 1), (-0.5, 1)], {(-1.5, 1): DEFINITE, (1, 0): "positive"}),
     "young_and_poisson": (
         [(7e10, 0.0), (7e10, -0.4), (7e10, 0.49)],

@@ -54,9 +54,9 @@ BAD_OPERATORS = {
         lambda c: c.stiffness * c.dx + c.p * c.stiffness * c.dx(7),
         "'k' has no effect",
     ),
-    "inseparable": (
-        lambda c: ufl.sin(c.p * c.x[0]) * c.stiffness * dx,
-        r"the term sin\(.*k.* not a function of the coefficient times a fixed factor",
+    "unknown function": (
+        lambda c: ufl.bessel_I(0, c.p) * c.stiffness * dx,
+        r"the function of the coefficient .*bessel.*\bk\b.* is unknown",
     ),
     "interior facets": (
         lambda c: c.a + ufl.jump(c.u) * ufl.jump(c.v) * ufl.dS,
@@ -103,7 +103,6 @@ def test_an_indefinite_operator_is_not_blamed_on_the_fields(given):
         (lambda c: Case(n=4).L, "L = .* of the solution's space"),
         (lambda c: fem.form(c.L), "L must be a linear UFL form"),
         (lambda c: None, "L must be a linear UFL form"),
-        (lambda c: ufl.sin(c.p * c.x[0]) * c.v * dx, r"the term sin\("),
         (lambda c: ufl.avg(c.p * c.v) * ufl.dS, "of L is an integral of type interior_facet"),
     ],
 )
@@ -143,22 +142,11 @@ def test_different_test_and_trial_spaces_are_refused():
         case.sketched()
 
 
-@pytest.mark.parametrize(
-    "element", [("Lagrange", 1), ("DG", 1), basix.ufl.quadrature_element("triangle", degree=2)]
-)
-def test_a_coefficient_that_varies_in_a_cell_is_refused_with_the_remedy(element):
-    case = Case(n=2)
-    case.p = fem.Function(fem.functionspace(case.mesh, element), name="k")
-    case.a = case.p * case.stiffness * dx
-    with pytest.raises(rfem.UnsupportedFormError, match=r"'k' is not piecewise.*p\.interpolate"):
-        case.sketched()
-
-
 def test_a_coefficient_that_is_no_function_is_refused():
     case = Case(n=2)
-    for wrong in (case.f, ufl.exp(case.p), case.p.x.array):
+    for wrong in ([case.p], ufl.exp(case.p), case.p.x.array):
         case.p = wrong
-        with pytest.raises(rfem.UnsupportedFormError, match="must be a piecewise constant"):
+        with pytest.raises(rfem.UnsupportedFormError, match="must be a dolfinx.fem.Function, a C"):
             case.sketched()
 
 
