@@ -9,12 +9,12 @@ dependencies:
   - petsc=*=real*
   - slepc4py
   - python-gmsh
-  - pyvista
+  - pyvista>=0.47
   - matplotlib-base
-  - numba
+  - numba>=0.61
   - numpy>=2
   - scipy
-  - threadpoolctl
+  - threadpoolctl>=3.5
   - tqdm
   - make
   - pip
