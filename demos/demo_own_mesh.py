@@ -5,9 +5,10 @@ For each field p, find u with
     -div(p grad u) = f,    u = g  on the --dirichlet tags,    p du/dn = h  on the --flux tags,
 
 and no flux elsewhere. p is each cell's --material value times exp(0.5 G), for a smooth Gaussian
-field G of variance 1. A tag is a number or a Gmsh physical name. Run with the mesh alone to list
-its tags. For example:
+field G of variance 1. A tag is a number, a Gmsh physical name, or "boundary" for the whole
+boundary. Run with the mesh alone to list its tags. For example:
 
+    python demos/demo_own_mesh.py part.msh --dirichlet boundary=0 --source 1
     python demos/demo_own_mesh.py part.msh --dirichlet inlet=1 outlet=0 --material 1=400 2=15
     python demos/demo_own_mesh.py cells.xdmf --facets facets.xdmf --dirichlet 10=20 --flux 9=1e6
 """
@@ -69,16 +70,19 @@ comm = MPI.COMM_WORLD
 # Read the mesh, and check the command line against it before any long work.
 try:
     domain, cell_tags, facet_tags = read_mesh(options.mesh, options.facets)
-    dirichlet = {facet_tags.number(tag): g for tag, g in options.dirichlet}
-    fluxes = {facet_tags.number(tag): h for tag, h in options.flux}
-    materials = {cell_tags.number(tag): value for tag, value in options.material}
     tdim = domain.topology.dim
     domain.topology.create_connectivity(tdim - 1, tdim)
     exterior = mesh.exterior_facet_indices(domain.topology)
+    if "boundary" not in facet_tags.names:
+        facet_tags.members["boundary"] = exterior
+    facets = facet_tags.members
+    dirichlet = {facet_tags.number(tag): g for tag, g in options.dirichlet}
+    fluxes = {facet_tags.number(tag): h for tag, h in options.flux}
+    materials = {cell_tags.number(tag): value for tag, value in options.material}
     for tag in fluxes:
         if tag in dirichlet:
             raise ValueError(f"facet tag {tag} has both --dirichlet and --flux: give it one")
-        if not comm.allreduce(np.isin(facet_tags.find(tag), exterior).sum()):
+        if not comm.allreduce(np.isin(facets[tag], exterior).sum()):
             raise ValueError(f"facet tag {tag} is inside the domain, so it can have no --flux")
     for tag, value in materials.items():
         if value <= 0:
@@ -97,18 +101,23 @@ p = fem.Function(Q, name="coefficient")
 u, v = ufl.TrialFunction(V), ufl.TestFunction(V)
 a = p * ufl.inner(ufl.grad(u), ufl.grad(v)) * ufl.dx
 L = fem.Constant(domain, options.source) * v * ufl.dx
-ds = ufl.Measure("ds", domain, subdomain_data=facet_tags.meshtags)
-for tag, h in fluxes.items():
-    L += fem.Constant(domain, h) * v * ds(tag)
+domains = []
+for index, tag in enumerate(fluxes):
+    sides = np.intersect1d(facets[tag], exterior)
+    kind = fem.IntegralType.exterior_facet
+    domains.append((index, fem.compute_integration_domains(kind, domain.topology, sides)))
+ds = ufl.Measure("ds", domain, subdomain_data=domains)
+for index, h in enumerate(fluxes.values()):
+    L += fem.Constant(domain, h) * v * ds(index)
 bcs = [
-    fem.dirichletbc(g, fem.locate_dofs_topological(V, tdim - 1, facet_tags.find(tag)), V)
+    fem.dirichletbc(g, fem.locate_dofs_topological(V, tdim - 1, facets[tag]), V)
     for tag, g in dirichlet.items()
 ]
 
 # The typical materials are the reference: the sketch is exact there, however much they differ.
 typical = np.ones(p.x.array.size)
 for tag, value in materials.items():
-    typical[cell_tags.find(tag)] = value
+    typical[cell_tags.members[tag]] = value
 problem = rfem.SketchedProblem(a, L, coefficient=p, bcs=bcs, reference=typical)
 say(problem)
 
@@ -128,7 +137,7 @@ say(f"Mean L2 error:  {100 * np.mean(errors):.3g}%")
 p.x.array[:] = fields[0]
 exact, sketched = problem.solve_exact(), problem.solve()
 exact.name, sketched.name = "exact", "sketched"
-rfem.plot_comparison(exact, sketched, options.output / "own_mesh.png")
+rfem.plot_comparison(exact, sketched, options.output / "own_mesh.png", coefficient=p)
 with io.VTKFile(comm, options.output / "own_mesh.pvd", "w") as file:
     file.write_function([exact, sketched, p])
 say(f"Wrote {options.output / 'own_mesh.png'} and, for ParaView, {options.output / 'own_mesh.pvd'}")

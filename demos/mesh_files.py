@@ -8,7 +8,6 @@ from mpi4py import MPI
 
 import numpy as np
 from dolfinx import io, mesh
-from dolfinx.io.gmsh import model_to_mesh
 
 _XDMF_DIMENSIONS = {"polyvertex": 0, "polyline": 1, "edge": 1, "triangle": 2, "quadrilateral": 2}
 
@@ -19,36 +18,29 @@ class Tags:
 
     Attributes:
         kind: "cell" or "facet".
-        meshtags: The tags, or `None` if the file has none.
+        members: This rank's cells or facets with each tag that any rank has. Tags may overlap.
         names: The numbers of the tags that the file names.
+        note: What a user who misses a tag should know.
     """
 
     kind: str
-    meshtags: mesh.MeshTags | None
+    members: dict[int | str, np.ndarray]
     names: dict[str, int] = field(default_factory=dict)
+    note: str = ""
 
-    def numbers(self) -> list[int]:
-        """Return the tags in use on any rank."""
-        if self.meshtags is None:
-            return []
-        parts = MPI.COMM_WORLD.allgather(np.unique(self.meshtags.values))
-        return np.unique(np.concatenate(parts)).tolist()
-
-    def number(self, tag: str) -> int:
+    def number(self, tag: str) -> int | str:
         """Return the number of a tag that is given by its number or its name."""
-        known = {str(number): number for number in self.numbers()} | self.names
+        known = {str(number): number for number in self.members} | self.names
         if tag not in known:
             raise ValueError(f"there is no {self.kind} tag {tag!r}; {self}")
         return known[tag]
 
-    def find(self, number: int) -> np.ndarray:
-        """Return this rank's entities with a tag."""
-        return np.empty(0, np.int32) if self.meshtags is None else self.meshtags.find(number)
-
     def __str__(self) -> str:
         names = {number: f" ({name})" for name, number in self.names.items()}
-        listed = ", ".join(f"{number}{names.get(number, '')}" for number in self.numbers())
-        return f"the {self.kind} tags are {listed}" if listed else f"there are no {self.kind} tags"
+        listed = ", ".join(f"{number}{names.get(number, '')}" for number in self.members)
+        if not listed:
+            return f"there are no {self.kind} tags"
+        return f"the {self.kind} tags are {listed}{self.note}"
 
 
 def read_mesh(path: Path, facet_path: Path | None = None) -> tuple[mesh.Mesh, Tags, Tags]:
@@ -67,41 +59,24 @@ def read_mesh(path: Path, facet_path: Path | None = None) -> tuple[mesh.Mesh, Ta
 
 
 def _read_msh(path: Path) -> tuple[mesh.Mesh, Tags, Tags]:
-    import gmsh
+    from gmsh_files import read_msh  # Gmsh needs libraries that an XDMF user may lack.
 
-    # Gmsh would run any other text as a script.
-    with path.open("rb") as file:
-        if not file.read(11).startswith((b"$MeshFormat", b"$Comments", b"$NOD")):
-            raise ValueError(f"{path} is not a Gmsh mesh: it does not start with $MeshFormat")
-    comm, fault, gdim = MPI.COMM_WORLD, None, 0
-    gmsh.initialize(interruptible=False)
-    try:
-        gmsh.option.setNumber("General.Terminal", 0)
-        if comm.rank == 0:
-            try:
-                gmsh.merge(str(path))
-                tdim = max(gmsh.model.getDimension(), 1)
-                if len(gmsh.model.mesh.getElementTypes(tdim)) != 1:
-                    fault = "it must have cells, all of one type"
-                elif not gmsh.model.getPhysicalGroups(tdim):
-                    fault = "its cells are in no physical group; add one in Gmsh"
-                x = gmsh.model.mesh.getNodes()[1].reshape(-1, 3)
-                gdim = max([tdim, *(np.flatnonzero(x.any(axis=0)) + 1).tolist()])
-            except Exception as error:  # Gmsh raises nothing narrower
-                fault = str(error)
-        fault, gdim = comm.bcast((fault, gdim))
-        if fault is not None:
-            raise RuntimeError(fault)
-        data = model_to_mesh(gmsh.model, comm, rank=0, gdim=gdim)
-    finally:
-        gmsh.finalize()
+    data, *groups = read_msh(path)
+    found = []
+    for kind, meshtags, each in zip(("cell", "facet"), (data.cell_tags, data.facet_tags), groups):
+        members = {
+            tag: meshtags.indices[np.isin(meshtags.values, labels)]
+            for tag, labels in each.entities.items()
+        }
+        found.append(Tags(kind, members, each.names, each.note))
+    return data.mesh, *found
 
-    def names(codimension: int) -> dict[str, int]:
-        dim = data.mesh.topology.dim - codimension
-        return {name: g.tag for name, g in data.physical_groups.items() if name and g.dim == dim}
 
-    cells = Tags("cell", data.cell_tags, names(0))
-    return data.mesh, cells, Tags("facet", data.facet_tags, names(1))
+def _members(meshtags: mesh.MeshTags | None) -> dict[int | str, np.ndarray]:
+    if meshtags is None:
+        return {}
+    numbers = np.unique(np.concatenate(MPI.COMM_WORLD.allgather(np.unique(meshtags.values))))
+    return {number: meshtags.find(number) for number in numbers.tolist()}
 
 
 def _grids(path: Path) -> list[tuple[str, int, bool]]:
@@ -142,4 +117,4 @@ def _read_xdmf(path: Path, facet_path: Path | None) -> tuple[mesh.Mesh, Tags, Ta
     facets = tags(facet_path or path, tdim - 1)
     if facet_path and facets is None:
         raise ValueError(f"{facet_path} has no tags of dimension {tdim - 1}")
-    return domain, Tags("cell", tags(path, tdim)), Tags("facet", facets)
+    return domain, Tags("cell", _members(tags(path, tdim))), Tags("facet", _members(facets))

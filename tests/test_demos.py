@@ -11,7 +11,8 @@ import gmsh
 import numpy as np
 import pytest
 import pyvista
-from dolfinx import io, mesh
+import ufl
+from dolfinx import fem, io, mesh
 from PIL import Image
 
 DEMOS = Path(__file__).parents[1] / "demos"
@@ -169,6 +170,92 @@ def test_own_mesh_takes_names_and_numbers_and_writes_for_paraview(own_mesh, wall
     assert grid.cell_data["coefficient"].min() > 0
     assert (grid["sketched"][grid.points[:, 0] == 0] == 20).all()
     np.testing.assert_allclose(grid["sketched"], grid["exact"], rtol=0.02)
+
+
+def gmsh_file(path, tdim=2, groups=(), **options):
+    """Write a unit disc with a line apart from it, or a unit cylinder, with Gmsh's defaults."""
+    gmsh.initialize(interruptible=False)
+    gmsh.option.setNumber("General.Terminal", 0)
+    if tdim == 2:
+        gmsh.model.occ.addDisk(0, 0, 0, 1, 1)
+        gmsh.model.occ.addLine(gmsh.model.occ.addPoint(2, 0, 0), gmsh.model.occ.addPoint(2, 0, 1))
+    else:
+        gmsh.model.occ.addCylinder(0, 0, 0, 0, 0, 1, 1)
+    gmsh.model.occ.synchronize()
+    for dim, name in groups:
+        gmsh.model.addPhysicalGroup(dim, [1], name=name)
+    for name, value in options.items():
+        gmsh.option.setNumber(f"Mesh.{name}", value)
+    gmsh.model.mesh.generate(tdim)
+    gmsh.write(str(path))
+    gmsh.finalize()
+    return path
+
+
+SERENDIPITY = {"ElementOrder": 2, "SecondOrderIncomplete": 1}
+
+
+@pytest.mark.parametrize(
+    ("rim", "settings"),
+    [
+        ("1", {}),
+        ("boundary", {"Binary": 1, "MshFileVersion": 2.2}),
+        ("boundary", {"groups": [(2, "all")]}),
+        ("rim", {"groups": [(1, "rim")], "SaveAll": 1}),
+        ("wall", {"groups": [(1, "rim"), (1, "wall"), (2, "all"), (2, "steel")]}),
+        ("wall", {"groups": [(1, "rim"), (1, "wall"), (2, "a"), (2, "b")], "MshFileVersion": 2.2}),
+        ("1", {"groups": [(1, "rim"), (2, "all")], "SaveAll": 1, "MshFileVersion": 2.2}),
+    ],
+)
+def test_own_mesh_reads_what_gmsh_writes(monkeypatch, tmp_path, rim, settings):
+    monkeypatch.syspath_prepend(DEMOS)
+    from mesh_files import read_mesh
+
+    domain, _, facets = read_mesh(gmsh_file(tmp_path / "disc.msh", **settings))
+    assert fem.assemble_scalar(fem.form(1 * ufl.dx(domain))) == pytest.approx(np.pi, rel=0.03)
+    if rim != "boundary":
+        domain.topology.create_connectivity(1, 2)
+        exterior = mesh.exterior_facet_indices(domain.topology)
+        assert np.array_equal(facets.members[facets.number(rim)], exterior)
+
+
+@pytest.mark.parametrize(
+    ("tdim", "settings"),
+    [
+        (2, SERENDIPITY | {"RecombineAll": 1, "SubdivisionAlgorithm": 1}),
+        (2, SERENDIPITY | {"ElementOrder": 3}),
+        (3, SERENDIPITY | {"SubdivisionAlgorithm": 2, "MeshSizeMin": 0.6}),
+    ],
+)
+def test_own_mesh_keeps_the_curves_of_incomplete_elements(monkeypatch, tmp_path, tdim, settings):
+    monkeypatch.syspath_prepend(DEMOS)
+    from mesh_files import read_mesh
+
+    domain, _, facets = read_mesh(gmsh_file(tmp_path / "round.msh", tdim, **settings))
+    assert fem.assemble_scalar(fem.form(1 * ufl.dx(domain))) == pytest.approx(np.pi, rel=1e-3)
+    domain.topology.create_connectivity(tdim - 1, tdim)
+    tagged = np.sort(np.concatenate(list(facets.members.values())))
+    assert np.array_equal(tagged, mesh.exterior_facet_indices(domain.topology))
+
+
+def test_own_mesh_solves_on_a_file_with_no_groups(own_mesh, tmp_path):
+    demo = own_mesh(gmsh_file(tmp_path / "disc.msh"), "--dirichlet", "boundary=0", "--source", "4")
+    radii = np.linalg.norm(demo["V"].tabulate_dof_coordinates(), axis=1)
+    found = demo["problem"].solve(demo["typical"]).x.array
+    np.testing.assert_allclose(found, 1 - radii**2, atol=0.04)
+
+
+@pytest.mark.parametrize(
+    ("settings", "message"),
+    [
+        ({"groups": [(1, "rim")]}, "facets but no cells.*Physical Surface, or set Mesh.SaveAll"),
+        ({"groups": [(1, "rim")], "SaveAll": 1, "MshFileVersion": 2.2}, "format 2 loses"),
+        ({"ElementOrder": 4}, "its cells are Triangle 15.*order 3 at most"),
+    ],
+)
+def test_own_mesh_names_what_gmsh_left_out(own_mesh, tmp_path, settings, message):
+    with pytest.raises(SystemExit, match=message):
+        own_mesh(gmsh_file(tmp_path / "disc.msh", **settings), "--dirichlet", "rim=0")
 
 
 def test_own_mesh_reads_xdmf_on_two_ranks(run, tmp_path):
