@@ -7,7 +7,16 @@ With several components, ``x[i]`` is the value at i's node of j's component.
 
 import numpy as np
 
-from rfem_dolfinx.kernels.simd import Width, bare_kernel, index, load, magnitude, store, zeros
+from rfem_dolfinx.kernels.simd import (
+    Width,
+    bare_kernel,
+    index,
+    load,
+    magnitude,
+    maximum,
+    store,
+    zeros,
+)
 
 
 @bare_kernel
@@ -63,3 +72,45 @@ def subtract_product(
         store(out, row * lanes, load(out, row * lanes, width) - force)
     store(energies, 0, energy)
     store(energies, lanes, gross)
+
+
+@bare_kernel
+def raise_to_cell_energy(
+    dofs: np.ndarray,
+    sizes: np.ndarray,
+    weights: np.ndarray,
+    x: np.ndarray,
+    energies: np.ndarray,
+    components: Width,
+    width: Width,
+) -> None:
+    """Raise the second of the energies to what it is if each cell is as stiff in all directions.
+
+    A cell matrix is rounded relative to its largest entry. Along a thin cell, that rounding may
+    outweigh the true stiffness, and no residual shows it.
+
+    Args:
+        dofs: Each cell's dofs, with the components of a node next to each other.
+        sizes: Shape ``(terms, cells)``: the largest entry of each cell matrix.
+        weights: Shape ``(terms * cells, lanes)``.
+        x: Shape ``(dofs, lanes)``.
+        energies: As `subtract_product` leaves them.
+        components: As long as a node has components.
+        width: As long as there are lanes.
+    """
+    lanes = len(width)
+    block = len(components)
+    cells, corners = dofs.shape
+    total = zeros(x, width)
+    for cell in range(cells):
+        stiffness = rise = zeros(x, width)
+        for at in range(cell, sizes.size, cells):
+            size = sizes.flat[np.uint64(at)]
+            if size != 0.0:  # Outside a term's cells its weight may be anything.
+                stiffness += magnitude(load(weights, at * lanes, width)) * size
+        for i in range(block, corners):
+            here = load(x, index(dofs, cell * corners + i) * lanes, width)
+            first = load(x, index(dofs, cell * corners + i % block) * lanes, width)
+            rise = maximum(magnitude(here - first), rise)
+        total += stiffness * rise * rise
+    store(energies, lanes, maximum(total * 0.5, load(energies, lanes, width)))

@@ -14,6 +14,7 @@ from rfem_dolfinx.kernels.simd import (
     load,
     magnitude,
     maximum,
+    minimum,
     put,
     splat,
     store,
@@ -126,12 +127,21 @@ def from_slot(
 
 @bare_kernel
 def set_probe(
-    diagonal: np.ndarray, shares: np.ndarray, out: np.ndarray, slot: int, width: Width
+    diagonal: np.ndarray,
+    shares: np.ndarray,
+    out: np.ndarray,
+    slot: int,
+    least: np.ndarray,
+    width: Width,
 ) -> None:
-    """Set a slot of ``out`` to the diagonal, times a share for each dof."""
+    """Set a slot of ``out`` to the diagonal times a share for each dof, and find its least."""
     lanes = len(width)
+    low = splat(np.inf, width)
     for i in range(len(out)):
-        store(out, slot * lanes + i * out.shape[1], load(diagonal, i * lanes, width) * shares[i])
+        entry = load(diagonal, i * lanes, width)
+        low = minimum(entry, low)
+        store(out, slot * lanes + i * out.shape[1], entry * shares[i])
+    store(least, 0, low)
 
 
 @bare_kernel

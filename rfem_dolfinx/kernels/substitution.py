@@ -7,7 +7,19 @@ then their second ones, and so on. One pass over the factor serves them all.
 import numpy as np
 
 from rfem_dolfinx.kernels.multifrontal import PANEL, Plan
-from rfem_dolfinx.kernels.simd import Width, bare_kernel, index, load, spread, store, zeros
+from rfem_dolfinx.kernels.simd import (
+    Width,
+    bare_kernel,
+    index,
+    load,
+    prefetch,
+    spread,
+    store,
+    zeros,
+)
+
+# The factor is too large for the cache: its lines are fetched so many numbers ahead.
+_READ_AHEAD = 512
 
 
 @bare_kernel
@@ -32,7 +44,8 @@ def substitute(
             count = min(PANEL, pivots - first)
             start = index(plan.row_starts, front) + first
             rows = index(plan.row_starts, front + 1) - start
-            for i in range(rows):
+            paired = rows - (rows - count) // 2 * 2
+            for i in range(paired):
                 row = panel + i // tall * count * size + i % tall * lanes
                 at = index(plan.rows, start + i) * loads
                 value = load(x, at, wide)
@@ -43,6 +56,21 @@ def substitute(
                     value = value * spread(factor, row + i * size, width, wide)
                     store(near, i * loads, value)
                 store(x, at, value)
+            # Two rows at a time share the traffic with `near`.
+            for i in range(paired, rows, 2):
+                row = panel + i // tall * count * size + i % tall * lanes
+                next_row = panel + (i + 1) // tall * count * size + (i + 1) % tall * lanes
+                at = index(plan.rows, start + i) * loads
+                next_at = index(plan.rows, start + i + 1) * loads
+                value = load(x, at, wide)
+                next_value = load(x, next_at, wide)
+                for k in range(count):
+                    prefetch(factor, row + 2 * k * size + _READ_AHEAD)
+                    solved = load(near, k * loads, wide)
+                    value -= spread(factor, row + k * size, width, wide) * solved
+                    next_value -= spread(factor, next_row + k * size, width, wide) * solved
+                store(x, at, value)
+                store(x, next_at, next_value)
             panel += (rows + tall - 1) // tall * count * size
     for front in range(len(plan.pivots) - 1, -1, -1):
         pivots = index(plan.pivots, front)
@@ -54,7 +82,19 @@ def substitute(
             panel -= (rows + tall - 1) // tall * count * size
             for k in range(count):
                 store(near, k * loads, zeros(x, wide))
-            for i in range(rows - 1, -1, -1):
+            paired = rows - (rows - count) // 2 * 2
+            for i in range(rows - 2, paired - 1, -2):
+                row = panel + i // tall * count * size + i % tall * lanes
+                next_row = panel + (i + 1) // tall * count * size + (i + 1) % tall * lanes
+                value = load(x, index(plan.rows, start + i) * loads, wide)
+                next_value = load(x, index(plan.rows, start + i + 1) * loads, wide)
+                for k in range(count):
+                    prefetch(factor, row - 2 * k * size - _READ_AHEAD)
+                    total = load(near, k * loads, wide)
+                    total += spread(factor, row + k * size, width, wide) * value
+                    total += spread(factor, next_row + k * size, width, wide) * next_value
+                    store(near, k * loads, total)
+            for i in range(paired - 1, -1, -1):
                 row = panel + i // tall * count * size + i % tall * lanes
                 at = index(plan.rows, start + i) * loads
                 value = load(x, at, wide)

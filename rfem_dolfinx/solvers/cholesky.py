@@ -12,7 +12,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from rfem_dolfinx.kernels import lanes as io
-from rfem_dolfinx.kernels.differences import subtract_product
+from rfem_dolfinx.kernels.differences import raise_to_cell_energy, subtract_product
 from rfem_dolfinx.kernels.multifrontal import PANEL, Plan, factorise
 from rfem_dolfinx.kernels.simd import Width, aligned, read_only, register_width
 from rfem_dolfinx.kernels.substitution import substitute
@@ -49,8 +49,12 @@ class Factor:
         self._width, self._register = (0,) * lanes, register_width(dtype)
         self._rounding = float(np.finfo(dtype).epsneg)
         size, first = len(system.free), len(system.columns)
-        self._weights = aligned(system.assembly.shape[1], lanes)
-        self._weights[-1] = 1.0
+        # The fixed matrices have a weight of one in each cell.
+        self._weights = aligned(system.sizes.size + 1, lanes)
+        weighted = system.assembly.shape[1] - 1
+        self._weights[weighted:] = 1.0
+        self._terms = list(self._weights[:weighted].reshape(-1, system.cells, lanes))
+        self._assembly = system.assembly.indptr, system.assembly.indices, system.assembly.data
         self._values = aligned(system.assembly.shape[0], lanes)
         self._diagonal, self._row_sums = np.split(self._values[first:], [size])
         # Tiles read up to four rows past the last panel.
@@ -62,6 +66,7 @@ class Factor:
         self._near = aligned(PANEL * _REGISTERS_OF_LOADS, len(self._register), dtype)
         self._pinned = np.flatnonzero(system.free & ~system.unknown)
         self._contraction: np.ndarray | None = None
+        self._least = np.empty(lanes)
         self._kept = b""
 
     def solve(self, systems: Systems, fields: list[int], rtol: float, keep: bool) -> np.ndarray:
@@ -72,26 +77,26 @@ class Factor:
         padded = fields + fields[-1:] * (len(self._width) - len(fields))
         self._factorise(systems.weights, padded, keep)
         count = systems.solutions.shape[1]
-        errors = np.zeros(len(padded))
         steps = self._steps_for(count)
-        slots, done = steps.shape[1] // len(padded), 0
+        slots = steps.shape[1] // len(padded)
+        errors = np.empty((count, len(padded)))
+        done = 0
         with np.errstate(all="ignore"):
             while done < count:
                 loads = range(done, min(count, done + slots - (self._contraction is None)))
-                errors = np.maximum(errors, self._solve_loads(systems, padded, loads, steps, rtol))
+                self._solve_loads(systems, padded, loads, steps, rtol, errors[done : loads.stop])
                 done = loads.stop
-        return np.where(np.isnan(errors), np.inf, errors)[: len(fields)]
+        return (errors[0] if count == 1 else errors.max(axis=0))[: len(fields)]
 
     def _factorise(self, weights: list[np.ndarray], fields: list[int], keep: bool) -> None:
-        cells, assembly = self._system.cells, self._system.assembly
-        for term in range((len(self._weights) - 1) // cells):
-            starts = tuple([field * weights[term].shape[1] for field in fields])
-            io.to_lanes(read_only(weights[term]), starts, self._weights[term * cells :][:cells], 0)
+        for block, lanes in zip(weights, self._terms):
+            starts = tuple([field * block.shape[1] for field in fields])
+            io.to_lanes(read_only(block), starts, lanes, 0)
         kept = self._weights.tobytes() if keep else b""
         if not keep or kept != self._kept:
-            self._kept, self._contraction = b"", None
-            sparse = assembly.indptr, assembly.indices, assembly.data
-            io.sparse_product(*sparse, self._weights, self._values, self._width)
+            self._kept = b""
+            self._contraction = None
+            io.sparse_product(*self._assembly, self._weights, self._values, self._width)
             arrays = self._values, self._stack, self._factor
             factorise(self._layout.plan, *arrays, self._width, self._register)
             self._kept = kept
@@ -105,9 +110,15 @@ class Factor:
         return self._steps[columns]
 
     def _solve_loads(
-        self, systems: Systems, fields: list[int], loads: range, steps: np.ndarray, rtol: float
-    ) -> np.ndarray:
-        """Solve for as many loads as there are slots, and return each field's worst error."""
+        self,
+        systems: Systems,
+        fields: list[int],
+        loads: range,
+        steps: np.ndarray,
+        rtol: float,
+        errors: np.ndarray,
+    ) -> None:
+        """Solve for as many loads as there are slots, and fill in a row of errors for each."""
         given, rows, offset = read_only(systems.loads), systems.solutions, systems.offset
         sources = [_starts(given, fields, load) for load in loads]
         targets = [_starts(rows, fields, load) for load in loads]
@@ -115,17 +126,22 @@ class Factor:
         for slot, (source, target) in enumerate(zip(sources, targets)):
             io.to_lanes(given, source, steps, slot)
             io.lift(couplings, self._values, rows, target, offset, steps, slot)
-            self._balance(self._slot(steps, slot))
+            if self._system.mean is not None:
+                self._balance(self._slot(steps, slot))
         if self._contraction is None:
-            io.set_probe(self._diagonal, self._layout.shares, steps, len(loads), self._width)
+            probe = self._diagonal, self._layout.shares
+            io.set_probe(*probe, steps, len(loads), self._least, self._width)
         self._substitute(steps)
-        size, _, varied, solved = self._take(steps, systems, targets, None)
+        sums = self._take(steps, systems, targets, None)
         if self._contraction is None:
             self._contraction = self._measure_contraction(steps, len(loads))
-        errors = refinement.first_error(self._contraction, varied, solved) + 0.0 * size
-        if not (errors > rtol).any():
-            return np.asarray(errors.max(axis=0))
+        worst = refinement.first_errors(self._contraction, sums, errors)
+        if self._dtype is np.float32:
+            errors[refinement.underflows(self._least, sums[:, 2])] = np.inf
+        if worst <= rtol:
+            return
 
+        size = sums[:, 0]
         scale = np.where(size > 1e-290, len(self._state) / size, 1.0)
         progress = refinement.Progress(errors, self._contraction, self._dtype is np.float32)
         while progress.continues(rtol):
@@ -136,19 +152,20 @@ class Factor:
                 if len(self._row_sums):  # Differences alone do not see the offset.
                     self._state -= offset[:, None]
                 self._subtract_product(energies[slot])
-                self._balance(self._residual)
+                if self._system.mean is not None:
+                    self._balance(self._residual)
                 io.to_slot(self._residual, steps, slot, self._width)
             self._substitute(steps)
-            _, moved, varied, solved = self._take(steps, systems, targets, scale)
-            progress.record(moved, varied, solved, energies[:, 0], energies[:, 1])
-        return np.asarray(progress.errors.max(axis=0))
+            squares = self._take(steps, systems, targets, scale)[:, 1:]
+            progress.record(*squares.swapaxes(0, 1), *energies.swapaxes(0, 1))
+        errors[:] = progress.errors
 
     def _measure_contraction(self, steps: np.ndarray, slot: int) -> np.ndarray:
         """Return the share of an error that a solve leaves, given the probe's solution."""
         peaks = np.empty(len(self._width))
         io.peak(steps, slot, peaks, self._width)
         bound = refinement.contraction_bound(peaks, self._rounding)
-        if self._dtype is np.float32 or not (bound > refinement.DOUBTFUL).any():
+        if self._dtype is np.float32 or all(each <= refinement.DOUBTFUL for each in bound.tolist()):
             return bound
         self._state[:] = self._slot(steps, slot)
         self._residual[:] = self._diagonal * self._layout.shares[:, None]
@@ -167,7 +184,11 @@ class Factor:
         system = self._system
         matrix = system.starts, system.columns, self._values, self._row_sums
         vectors = self._state, self._residual, energies
-        subtract_product(*matrix, *vectors, (0,) * system.block, self._width)
+        shapes = (0,) * system.block, self._width
+        subtract_product(*matrix, *vectors, *shapes)
+        if self._dtype is np.float64:  # In float32 the contraction covers it.
+            cells = system.dofs, system.sizes, self._weights
+            raise_to_cell_energy(*cells, self._state, energies, *shapes)
 
     def _take(
         self, steps: np.ndarray, systems: Systems, targets: list[Width], scale: np.ndarray | None
@@ -183,13 +204,12 @@ class Factor:
                 step -= system.mean @ step
             add = scale is not None
             io.from_slot(steps, slot, add, *dofs, systems.solutions, target, sums[slot])
-        return sums.transpose(1, 0, 2)
+        return sums
 
     def _balance(self, loads: np.ndarray) -> None:
         """Spread the net load of a pure Neumann problem over the domain, and pin one dof."""
-        if self._system.mean is not None:
-            loads -= np.outer(self._system.mean, np.ones(len(loads)) @ loads)
-            loads[self._pinned] = 0.0
+        loads -= np.outer(self._system.mean, np.ones(len(loads)) @ loads)
+        loads[self._pinned] = 0.0
 
     def _slot(self, steps: np.ndarray, slot: int) -> np.ndarray:
         lanes = len(self._width)

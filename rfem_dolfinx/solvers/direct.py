@@ -8,7 +8,7 @@ import numpy as np
 
 from rfem_dolfinx.discrete.system import FullSystem
 from rfem_dolfinx.kernels.simd import register_width
-from rfem_dolfinx.parallel.threads import in_parts
+from rfem_dolfinx.parallel.threads import in_parts, thread_count
 from rfem_dolfinx.solvers.cholesky import Factor, Layout
 from rfem_dolfinx.solvers.protocol import Outcome, Systems
 from rfem_dolfinx.solvers.sharing import FieldSharing
@@ -19,6 +19,16 @@ from rfem_dolfinx.solvers.whole_system import gather_system
 MEMORY_LIMIT = 2 * 2**30
 # `in_parts` gives a thread this many items at least.
 _ITEMS_PER_THREAD = 8
+# Float32 halves the time of a factorisation. That pays for the steps of refinement, and for
+# compiling more kernels, with few loads, down to this tolerance, and from this many multiply-adds.
+_SINGLE_LOADS = 2
+_SINGLE_RTOL = 1e-8
+_SINGLE_WORK = 2e6
+# Past this condition number refinement is not sure to converge. Bending raises a vector problem's.
+_SINGLE_CONDITION = 2e5
+_VECTOR_CONDITION = 30.0
+# The share of fields that must succeed in float32, to pay for solving the others twice.
+_SINGLE_SUCCESS = 0.7
 _NOT_DEFINITE = (
     "its Cholesky factorisation met a pivot that is not positive, or a number that is not finite: "
     "the matrix is singular or indefinite, at least to rounding"
@@ -69,7 +79,9 @@ class DirectSolver:
                     errors[ranks.share(count)] = self._solve_whole(mine, rtol)
             self._sharing.hand_back(mine.solutions, systems.solutions)
             errors = ranks.sum(errors)
-        reasons = dict.fromkeys(np.flatnonzero(errors == np.inf).tolist(), _NOT_DEFINITE)
+        reasons = {
+            row: _NOT_DEFINITE for row, error in enumerate(errors.tolist()) if error == np.inf
+        }
         return Outcome(errors, np.ones(count, dtype=bool), reasons)
 
     def release(self) -> None:
@@ -78,7 +90,11 @@ class DirectSolver:
 
     def _solve_whole(self, systems: Systems, rtol: float) -> np.ndarray:
         count, loads, size = systems.solutions.shape
-        systems = replace(systems, loads=np.ascontiguousarray(systems.loads, dtype=np.float64))
+        given = np.ascontiguousarray(systems.loads, dtype=np.float64)
+        if given is not systems.loads:
+            systems = replace(systems, loads=given)
+        if count == 1 and (1, np.float64, 0) in self._factors:
+            return self._factors[1, np.float64, 0].solve(systems, [0], rtol, keep=True)
         if count > 1 and self._share_a_matrix(systems):
             every = np.broadcast_to(systems.loads, systems.solutions.shape)
             shape = (1, count * loads, size)
@@ -89,16 +105,48 @@ class DirectSolver:
             if error[0] <= rtol:  # Else each field must have its own verdict.
                 return np.repeat(error, count)
         errors = np.full(count, np.inf)
-        lanes = len(register_width())
-        if count == 1 or self._bytes(lanes, np.float64) > MEMORY_LIMIT:
-            lanes = 1
-        self._run(systems, list(range(count)), rtol, lanes, np.float64, errors)
+        left = list(range(count))
+        if self._suits_single(count, loads, rtol):
+            self._try_single(systems, rtol, errors)
+            left = np.flatnonzero(~(errors <= rtol)).tolist()
+        if left:
+            lanes = len(register_width())
+            if len(left) == 1 or self._bytes(lanes, np.float64) > MEMORY_LIMIT:
+                lanes = 1
+            self._run(systems, left, rtol, lanes, np.float64, errors)
         return errors
+
+    def _suits_single(self, count: int, loads: int, rtol: float) -> bool:
+        """Tell whether a factor in float32, with refinement, is likely to be the quicker way."""
+        system = self._system
+        condition = system.unknowns ** (2 / system.dimension)
+        condition *= _VECTOR_CONDITION if system.block > 1 else 1.0
+        return (
+            count > len(register_width())
+            and loads <= _SINGLE_LOADS
+            and rtol >= _SINGLE_RTOL
+            and self.factor_work > _SINGLE_WORK
+            and condition < _SINGLE_CONDITION
+            # A reaction makes the factor decay into subnormal numbers, which may be very slow.
+            and not self._whole.has_row_sums
+            and self._bytes(len(register_width(np.float32)), np.float32) <= MEMORY_LIMIT
+        )
+
+    def _try_single(self, systems: Systems, rtol: float, errors: np.ndarray) -> None:
+        """Give each thread a block in float32, and go on so if most of those fields succeed."""
+        lanes = len(register_width(np.float32))
+        fields = list(range(len(errors)))
+        trial = lanes * thread_count(self._system.ranks)
+        self._run(systems, fields[:trial], rtol, lanes, np.float32, errors)
+        if fields[trial:] and np.mean(errors[:trial] <= rtol) > _SINGLE_SUCCESS:
+            self._run(systems, fields[trial:], rtol, lanes, np.float32, errors)
 
     def _share_a_matrix(self, systems: Systems) -> bool:
         blocks = systems.weights[: len(self._system.terms.matrices)]
         rows = [block[:, : self._whole.cells] for block in blocks]
-        return all(np.array_equal(row, each[0]) for each in rows for row in each[1:])
+        # Most batches differ in the first cells already.
+        starts = all(each[0, :8].tobytes() == each[-1, :8].tobytes() for each in rows)
+        return starts and all(np.array_equal(row, each[0]) for each in rows for row in each[1:])
 
     def _run(
         self,

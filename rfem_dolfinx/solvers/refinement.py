@@ -3,7 +3,11 @@
 The *contraction* is the share of an error that one solve leaves. `cholesky` says how it is found.
 """
 
+import math
+
 import numpy as np
+
+from rfem_dolfinx.kernels.simd import bare_kernel
 
 _ROUNDING = float(np.finfo(np.float64).epsneg)
 # The roundings that add up in an entry of L L', in units of one.
@@ -16,11 +20,20 @@ _HOPELESS = 0.6
 _MOST_STEPS = 60
 # A step that is mostly the residual's own rounding shows only a part of it.
 _STEP_MARGIN = 3.0
+# Float32 ends at 1e-38. Above this, a residual that matters at any tolerance is in its range.
+_LEAST_SINGLE = 1e-22
+
+
+def underflows(least_diagonal: np.ndarray, varied: np.ndarray) -> np.ndarray:
+    """Tell where a matrix, a solution of squared norm ``varied``, or its load escapes float32."""
+    norm = np.sqrt(varied)
+    least = np.minimum(np.minimum(least_diagonal, norm), least_diagonal * norm)
+    return np.asarray(~(least > _LEAST_SINGLE))
 
 
 def contraction_bound(peak: np.ndarray, rounding: float) -> np.ndarray:
     """Bound the contraction by the peak of the probe's solution."""
-    return _GROWTH * rounding * np.maximum(peak, 1.0)
+    return (_GROWTH * rounding) * np.maximum(peak, 1.0)
 
 
 def contraction_seen(step: np.ndarray, solution: np.ndarray) -> np.ndarray:
@@ -34,9 +47,25 @@ def contraction_seen(step: np.ndarray, solution: np.ndarray) -> np.ndarray:
     return np.asarray(np.maximum(shares.max(axis=0, initial=0.0), DOUBTFUL))
 
 
-def first_error(contraction: np.ndarray, varied: np.ndarray, solved: np.ndarray) -> np.ndarray:
-    """Bound the error before refinement, given the squared norms without and with the offset."""
-    return np.asarray(contraction * _share(varied, solved) + _ROUNDING)
+@bare_kernel
+def first_errors(contraction: np.ndarray, sums: np.ndarray, errors: np.ndarray) -> float:
+    """Bound the errors before refinement, and return the worst. A failure's is infinite.
+
+    Args:
+        contraction: Each field's.
+        sums: Shape ``(loads, 4, fields)``: those of `lanes.from_slot`.
+        errors: Shape ``(loads, fields)``, to be filled.
+    """
+    worst = 0.0
+    for load in range(len(sums)):
+        for field in range(len(contraction)):
+            share = math.sqrt(sums[load, 2, field] / sums[load, 3, field])
+            error = contraction[field] * (share if share >= 0 else 1.0) + _ROUNDING
+            if not error + sums[load, 0, field] < np.inf:
+                error = np.inf
+            errors[load, field] = error
+            worst = error if error > worst else worst
+    return worst
 
 
 def _share(varied: np.ndarray, solved: np.ndarray) -> np.ndarray:
@@ -49,15 +78,15 @@ class Progress:
     """The errors of some solutions in the course of iterative refinement.
 
     Attributes:
-        errors: The relative errors. They are NaN where the factorisation failed.
+        errors: The relative errors. They are infinite where the factorisation failed.
     """
 
     def __init__(self, errors: np.ndarray, contraction: np.ndarray, single: bool) -> None:
-        """Start from the `first_error`. The factor is in float32 if ``single``."""
+        """Start from the `first_errors`. The factor is in float32 if ``single``."""
         self._contraction, self._single = contraction, single
-        self._hopeless = contraction > (DOUBTFUL if single else _HOPELESS)
+        self._hopeless = ~(errors < np.inf) | (contraction > (DOUBTFUL if single else _HOPELESS))
         self.errors = np.where(self._hopeless, np.maximum(errors, 1.0), errors)
-        self._stalled = np.broadcast_to(self._hopeless, errors.shape)
+        self._stalled = self._hopeless
         self._last = np.full(errors.shape, np.inf)
         self._steps = 0
 
@@ -92,7 +121,7 @@ class Progress:
             # The entries' own rounding, which no residual shows, counts as much as they cancel.
             floor = _ROUNDING * np.where((gross > 0) & (gross < np.inf), gross / np.abs(energy), 1)
         floor = floor * _share(varied, solved) + _ROUNDING
-        self.errors = np.where(self._hopeless, self.errors, left + floor)
-        self._stalled = self._stalled | (left < floor) | (step > (1 + _HOPELESS) / 2 * self._last)
+        self.errors = np.where(self._hopeless, self.errors, np.fmin(left + floor, np.inf))
+        self._stalled = self._stalled | ~(left >= floor) | (step > (1 + _HOPELESS) / 2 * self._last)
         self._last = step
         self._steps += 1

@@ -3,9 +3,9 @@
 import numpy as np
 
 from rfem_dolfinx.discrete.system import FullSystem
-from rfem_dolfinx.kernels.differences import subtract_product
+from rfem_dolfinx.kernels.differences import raise_to_cell_energy, subtract_product
 from rfem_dolfinx.kernels.simd import ONE
-from rfem_dolfinx.solvers.whole_system import row_sums
+from rfem_dolfinx.solvers.whole_system import largest_entries, row_sums
 
 
 class Residual:
@@ -24,6 +24,11 @@ class Residual:
         terms = list(zip(system.terms.matrices, weights, system.ignores_constants))
         if system.fixed is not None:
             terms.append((system.fixed, np.ones(len(dofs)), system.fixed_ignores_constants))
+        self._cells = (
+            np.array(dofs, dtype=np.int32),
+            largest_entries(system),
+            np.array([row[: len(dofs)] for _, row, _ in terms], dtype=np.float64).reshape(-1, 1),
+        )
         terms = [term for term in terms if not term[2]]
         self._row_sums = np.zeros((size if terms else 0, system.block))
         for matrices, row, _ in terms:
@@ -44,4 +49,5 @@ class Residual:
             vectors = state[:, None].copy(), row[:, None], energy
             sums = self._row_sums.reshape(-1, 1)
             subtract_product(*matrix, sums, *vectors, (0,) * system.block, ONE)
+            raise_to_cell_energy(*self._cells, vectors[0], energy, (0,) * system.block, ONE)
         return np.ascontiguousarray(rows.T), system.ranks.sum(energies[..., 0].T)

@@ -6,6 +6,7 @@ import numpy as np
 from scipy import sparse
 
 from rfem_dolfinx.discrete.system import FullSystem
+from rfem_dolfinx.kernels.dense_cholesky import diagonal_of
 
 # An entry below this share of both its diagonal entries is a rounded zero, as across the
 # hypotenuse of a right triangle.
@@ -20,7 +21,8 @@ class WholeSystem:
     below the diagonal, row by row, then the diagonal, then any row sums of `kernels.differences`.
 
     Attributes:
-        cells: The number of weights of each term.
+        dofs: Each cell's dofs.
+        sizes: See `largest_entries`.
         starts: Where each row's entries below the diagonal start.
         columns: Their columns.
         assembly: The matrix that takes weights to values. Its rows have an even length.
@@ -31,7 +33,8 @@ class WholeSystem:
         block: The number of components.
     """
 
-    cells: int
+    dofs: np.ndarray
+    sizes: np.ndarray
     starts: np.ndarray
     columns: np.ndarray
     assembly: sparse.csr_array
@@ -40,6 +43,16 @@ class WholeSystem:
     mass: np.ndarray
     mean: np.ndarray | None
     block: int
+
+    @property
+    def cells(self) -> int:
+        """The number of weights of each term."""
+        return len(self.dofs)
+
+    @property
+    def has_row_sums(self) -> bool:
+        """Whether some term acts on constants, as a reaction or a Robin wall does."""
+        return bool(self.assembly.shape[0] > len(self.columns) + len(self.free))
 
     def pattern(self) -> sparse.csr_array:
         """Return the lower triangle on the unknowns, of each entry's place among the values."""
@@ -82,8 +95,27 @@ def gather_system(system: FullSystem) -> WholeSystem:
     starts, columns, assembly = _assembly(dofs, terms, fixed, len(free), system.block)
     mass = joined(system.mass[owned])
     return WholeSystem(
-        len(dofs), starts, columns, assembly, free, unknown, mass / mass.sum(), mean, system.block
+        dofs=dofs.astype(np.int32),
+        sizes=np.ascontiguousarray(joined(largest_entries(system).T).T),
+        starts=starts,
+        columns=columns,
+        assembly=assembly,
+        free=free,
+        unknown=unknown,
+        mass=mass / mass.sum(),
+        mean=mean,
+        block=system.block,
     )
+
+
+def largest_entries(system: FullSystem) -> np.ndarray:
+    """Return the largest diagonal entry of each cell matrix, in a row for each term.
+
+    The fixed matrices, if there are any, come last.
+    """
+    diagonal = diagonal_of(system.terms.dofs.shape[1])
+    every = [*system.terms.matrices, *([] if system.fixed is None else [system.fixed])]
+    return np.array([np.abs(matrices[:, diagonal]).max(axis=1) for matrices in every])
 
 
 def _assembly(

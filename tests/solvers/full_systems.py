@@ -27,3 +27,11 @@ class Full:
         systems = self.systems(fields)
         outcome = (solver or self.solvers.solve)(systems, rtol)
         return systems.solutions[:, 0], outcome
+
+    def solve_loads(self, fields, loads, rtol, solver=None):
+        """Solve for unassembled loads, with zero Dirichlet values."""
+        solutions = np.zeros((len(fields), *loads.shape[1:]))
+        systems = Systems(self.systems(fields).weights, loads, solutions, 0 * self.system.offset)
+        outcome = (solver or self.solvers.solve)(systems, rtol)
+        assert (outcome.errors <= rtol).all()
+        return solutions
