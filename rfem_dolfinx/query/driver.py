@@ -14,6 +14,7 @@ from rfem_dolfinx.query.audit import Auditor, certified
 from rfem_dolfinx.query.balance import LoadBalance
 from rfem_dolfinx.query.routes import Routes, Solved
 from rfem_dolfinx.query.stream import TRIAL, Stream
+from rfem_dolfinx.reduced.sketches.region_means import LOWEST
 from rfem_dolfinx.reduced.solver import ReducedSolution
 from rfem_dolfinx.solvers.full_model import require_accuracy
 from rfem_dolfinx.solvers.protocol import Outcome
@@ -111,7 +112,7 @@ class QueryDriver:
         """Write the sketch's own answers."""
         if block.xi is not None and not self._prior_is_safe:
             system = self.routes.full.system
-            lowest = found.sketched.features[:, : system.admissible.operator_terms, -1]
+            lowest = found.sketched.features[:, : system.admissible.operator_terms, LOWEST]
             if len(rows := np.flatnonzero(~(lowest.max(axis=1) < _NEAR_ZERO))):
                 system.admissible.check(block.take(rows).data, block.numbers[rows], system.ranks)
         if outputs:

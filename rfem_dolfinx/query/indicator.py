@@ -6,7 +6,7 @@ import numpy as np
 
 from rfem_dolfinx.discrete.system import FullSystem
 from rfem_dolfinx.kernels.simd import kernel
-from rfem_dolfinx.reduced.sketches.region_means import FEATURES
+from rfem_dolfinx.reduced.sketches.region_means import UNRESOLVED
 from rfem_dolfinx.reduced.solver import ReducedSolution
 from rfem_dolfinx.reduced.subspace import Subspace
 
@@ -37,10 +37,13 @@ class Indicated:
 
 
 class Indicator:
-    """A hierarchical estimate.
+    """The sum of two estimates. Audits find the ratio of the error itself to that sum.
 
-    The basis is in order of importance. What its second half adds to a solution is about the
-    error of a basis of half the size, and the audits find the ratio of that to the error itself.
+    - The basis is in order of importance. The Galerkin correction by its second half is about the
+      error of the first half alone.
+    - Within a region, the solution should bend around the field's variation, and cannot. To first
+      order that error is the relative variance there, times the solution's local slope, which
+      grows as the region softens.
     """
 
     def __init__(self, system: FullSystem, subspace: Subspace) -> None:
@@ -70,7 +73,7 @@ def _indicate(
     unlike: np.ndarray,
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
     count, loads, width = coordinates.shape
-    errors, features = np.zeros(count), np.full((count, FEATURES + 1), -np.inf)
+    errors, features = np.zeros(count), np.full((count, UNRESOLVED + 1), -np.inf)
     norms, sizes = np.empty((count, loads)), np.empty((count, loads))
     for row in range(count):
         for load in range(loads):
@@ -87,11 +90,11 @@ def _indicate(
             sizes[row, load] = min(norms[row, load], np.sqrt(abs(shifted)))
             if tail > 0.0:
                 errors[row] = max(errors[row], np.sqrt(tail) / max(sizes[row, load], 1e-300))
-        errors[row] += _FLOOR
+        errors[row] += _FLOOR + by_term[row, :, UNRESOLVED].max()
         for term in range(by_term.shape[1]):
-            for k in range(FEATURES):
+            for k in range(UNRESOLVED):
                 features[row, k] = max(features[row, k], by_term[row, term, k] / unlike[k])
-        features[row, FEATURES] = np.log(errors[row]) / _UNLIKE_INDICATOR
+        features[row, UNRESOLVED] = np.log(errors[row]) / _UNLIKE_INDICATOR
     return errors, norms, sizes, features
 
 

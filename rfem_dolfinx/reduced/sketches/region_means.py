@@ -7,7 +7,8 @@ import numpy as np
 from rfem_dolfinx.kernels.simd import kernel
 from rfem_dolfinx.reduced.sketches.region_sums import RegionQuadrature
 
-FEATURES, ROUGHNESS = 7, 5
+# How many features a term has, and where three of them stand.
+FEATURES, ROUGHNESS, LOWEST, UNRESOLVED = 8, 5, 6, 7
 
 
 @dataclass(frozen=True)
@@ -45,7 +46,8 @@ class RegionMeans:
 
         The features are on a logarithmic scale: the means' level and its negative, their spread,
         their rise above and fall below the level, the worst roughness in a region, and how far the
-        least cell falls below the level.
+        least cell falls below the level. The last is on a plain scale: about the error that the
+        variance within regions causes, which is the greater where a region is soft.
         """
         total = self.quadratures[term].total
         if not self.positive[term]:
@@ -54,10 +56,11 @@ class RegionMeans:
             logs = np.zeros((len(means), 2, len(total)), dtype=np.float32)
             logs[:, 0] = np.arcsinh(means) - np.arcsinh(level)[:, None]
             _features(logs, total, np.arcsinh(level), np.arcsinh(least), features)
+            features[:, UNRESOLVED] = 0.0
             return
         # Sums over eight fields at a time are in float32, whose logarithms are far quicker.
         ratios = np.empty(sums.shape, np.float32 if len(sums) >= 8 else np.float64)
-        level = _ratios(sums, total, means, ratios)
+        level = _ratios(sums, total, means, ratios, features)
         logs = np.log(ratios, out=ratios)
         _features(logs, total, np.log(level), np.log(np.maximum(least, 1e-300)), features)
         if self.softening[term]:
@@ -77,9 +80,12 @@ class RegionMeans:
 
 @kernel
 def _ratios(
-    sums: np.ndarray, total: np.ndarray, means: np.ndarray, ratios: np.ndarray
+    sums: np.ndarray, total: np.ndarray, means: np.ndarray, ratios: np.ndarray, out: np.ndarray
 ) -> np.ndarray:
-    """Fill in A, then A over its level and S / A, and return the levels."""
+    """Fill in A, then A over its level and S / A, and return the levels.
+
+    The last feature gets the sum of each region's variance over its geometric mean.
+    """
     inverse = np.where(total > 0, 1.0 / total, 0.0)
     level = np.empty(len(sums))
     for row in range(len(sums)):
@@ -93,6 +99,11 @@ def _ratios(
             even = second[r] * second[r] * inverse[r] / first[r]
             # The roots are taken in float32: beyond its range, fall back on the arithmetic mean.
             evenness[r] = even if (even > 1e-37) & (even < 2.0) else 1.0
+        unresolved = 0.0
+        for r in range(len(total)):
+            even = np.float64(evenness[r])
+            unresolved += max(1.0 - even, 0.0) / (relative[r] * even * even)
+        out[row, UNRESOLVED] = unresolved
     return level
 
 
@@ -102,12 +113,13 @@ def _features(
 ) -> None:
     for row in range(len(logs)):
         count, first, second = 1e-300, 0.0, 0.0
-        high, low, rough = -np.inf, np.inf, 0.0
+        high, low, rough, uneven = -np.inf, np.inf, 0.0, 0.0
         for r in range(len(total)):
             if total[r] > 0:
                 value = logs[row, 0, r]
                 count, first, second = count + 1.0, first + value, second + value * value
                 high, low, rough = max(high, value), min(low, value), min(rough, logs[row, 1, r])
+                uneven += logs[row, 1, r]
         mean = first / count
         out[row, 0] = level[row] + mean
         out[row, 1] = -out[row, 0]
@@ -115,4 +127,5 @@ def _features(
         out[row, 3] = high - mean
         out[row, 4] = mean - low
         out[row, ROUGHNESS] = np.sqrt(-rough)
-        out[row, 6] = out[row, 0] - least[row]
+        out[row, LOWEST] = out[row, 0] - least[row]
+        out[row, UNRESOLVED] *= np.exp(mean + uneven / count) / count
