@@ -146,7 +146,7 @@ def test_a_coefficient_that_is_no_function_is_refused():
     case = Case(n=2)
     for wrong in ([case.p], ufl.exp(case.p), case.p.x.array):
         case.p = wrong
-        with pytest.raises(rfem.UnsupportedFormError, match="must be a dolfinx.fem.Function, a C"):
+        with pytest.raises(rfem.UnsupportedFormError, match=r"must be a .*Function, a Constant"):
             case.sketched()
 
 
