@@ -96,9 +96,7 @@ class ParameterSpace:
             return Block(_FIRST, field[None])
         return self._joined(0, field[None], {})
 
-    def batch(
-        self, fields: Any, rows: Any = None, xi: Any = None, word: str = "field"
-    ) -> Batch:
+    def batch(self, fields: Any, rows: Any = None, xi: Any = None, word: str = "field") -> Batch:
         """Return the queries for fields, or ``xi``, and for ``rows`` of parameters. Collective."""
         reader = self.coefficient.reader
         with reader.ranks.together():
@@ -163,7 +161,9 @@ class ParameterSpace:
                 yield self._expanded(first, xi[first : first + size], tables)
             else:
                 shape = min(size, count - first), self.starts[0]
-                yield self._joined(first, np.broadcast_to(self.coefficient.present(), shape), tables)
+                yield self._joined(
+                    first, np.broadcast_to(self.coefficient.present(), shape), tables
+                )
 
     def _joined(
         self,
@@ -248,7 +248,10 @@ class ParameterSpace:
         for index, parameter in enumerate(self.parameters):
             if parameter.source is key or (isinstance(key, Integral) and key == index):
                 return index
+        remedy = "declare it with parameters= in SketchedProblem"
+        if self.parameters and self.parameters[0].source is None:
+            remedy = "a ReducedModel takes their positions, as in parameters={0: rows}"
         raise ValueError(
             f"rows are given for a {type(key).__name__} that is not among the problem's "
-            f"{len(self.parameters)} parameters: declare it with parameters= in SketchedProblem"
+            f"{len(self.parameters)} parameters: {remedy}"
         )

@@ -1,12 +1,15 @@
 """Loads and outputs, projected exactly on a few columns."""
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 
 from rfem_dolfinx.discrete.block import Block
+from rfem_dolfinx.discrete.expressions import is_uniform
 from rfem_dolfinx.discrete.linear_forms import LinearForms, WeightedForm
+from rfem_dolfinx.discrete.weights import uniform_values
 from rfem_dolfinx.parallel.comm import Ranks
 
 
@@ -16,11 +19,13 @@ class ProjectedForms:
 
     Attributes:
         table: Shape ``(forms, columns)``: the values of their fixed parts, over all ranks.
-        weighted: Each other part, and the columns' rows on its dofs, in the order that it has them.
+        forms: Their other parts.
+        weighted: Each of those, and the columns' rows on its dofs, in the order that it has them.
         ranks: The processes that share the mesh.
     """
 
     table: np.ndarray
+    forms: tuple[WeightedForm, ...]
     weighted: tuple[tuple[WeightedForm, np.ndarray], ...]
     ranks: Ranks
 
@@ -28,7 +33,7 @@ class ProjectedForms:
     def of(cls, forms: LinearForms, columns: np.ndarray, ranks: Ranks) -> "ProjectedForms":
         """Project forms on columns of shape ``(dofs, count)``. Collective."""
         table = ranks.sum(np.ascontiguousarray(forms.matrix @ columns))
-        return cls(table, on_own_dofs(forms.weighted, columns), ranks)
+        return cls(table, forms.weighted, on_own_dofs(forms.weighted, columns), ranks)
 
     def __len__(self) -> int:
         return len(self.table)
@@ -39,9 +44,25 @@ class ProjectedForms:
             return self.table[None]
         values = np.zeros((len(block), *self.table.shape))
         with self.ranks.together():
-            for form, rows in self.weighted:
-                values[:, form.index] += form.vectors(block.data, block.numbers, len(rows)) @ rows
+            for (form, rows), by_term in zip(self.weighted, self._uniform):
+                if by_term is None:
+                    part = form.vectors(block.data, block.numbers, len(rows)) @ rows
+                else:
+                    constants = block.constants(form.weights.leaves.constants)
+                    part = uniform_values(form.weights.formulas, constants) @ by_term
+                    form.require_finite(part, block.numbers)
+                values[:, form.index] += part
         return np.asarray(self.table + self.ranks.sum(values))
+
+    @cached_property
+    def _uniform(self) -> list[np.ndarray | None]:
+        """For a form that only Constants weigh, its terms' values, which spare a pass over it."""
+        return [
+            np.array([_assembled(form, term, len(rows)) for term in form.terms.loads]) @ rows
+            if all(map(is_uniform, form.weights.formulas))
+            else None
+            for form, rows in self.weighted
+        ]
 
     def pull_back(self, block: Block, mixes: np.ndarray) -> Any:
         """Differentiate the sum over the forms i of their values on ``columns @ mixes[i]``.
@@ -49,8 +70,14 @@ class ProjectedForms:
         Returns:
             This rank's part of the derivative in the block's one field, or 0 if there is none.
         """
-        parts = [form.pull_back(block.data[0], rows @ mixes[form.index]) for form, rows in self.weighted]
+        parts = [
+            form.pull_back(block.data[0], rows @ mixes[form.index]) for form, rows in self.weighted
+        ]
         return block.pull_back(np.sum(parts, axis=0)) if parts else 0.0
+
+
+def _assembled(form: WeightedForm, vectors: np.ndarray, size: int) -> np.ndarray:
+    return np.bincount(form.terms.dofs.ravel(), vectors.ravel(), size).astype(np.float64)
 
 
 def on_own_dofs(
@@ -68,16 +95,17 @@ def on_own_dofs(
     return tuple(pairs)
 
 
-def output_weights(weights: Any, loads: int | None, count: int) -> np.ndarray:
+def output_weights(weights: Any, loads: int, count: int) -> np.ndarray:
     """Return a row of the outputs' weights for each load. They are all 1 by default."""
-    shape = (count,) if loads is None else (loads, count)
+    shape = (loads, count) if loads else (count,)
     values = np.ones(shape) if weights is None else np.atleast_1d(np.asarray(weights))
     if values.dtype.kind not in "fiub" or values.shape != shape:
         wanted = f"{count} real numbers, one for each output"
-        if loads is not None:
+        if loads:
             wanted = f"real numbers of shape {shape}, one for each load and output"
         raise ValueError(
-            f"weights must be {wanted}, not an array of shape {values.shape} and type {values.dtype}"
+            f"weights must be {wanted}, "
+            f"not an array of shape {values.shape} and type {values.dtype}"
         )
     if not np.isfinite(values).all():
         raise ValueError(
