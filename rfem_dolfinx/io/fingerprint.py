@@ -1,6 +1,6 @@
 """The marks by which a saved file recognises its problem."""
 
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
@@ -16,10 +16,8 @@ from rfem_dolfinx.discrete.operator import add_product
 from rfem_dolfinx.forms.compat import geometry_of
 from rfem_dolfinx.forms.discretise import Discretisation
 from rfem_dolfinx.forms.input_order import numbering
+from rfem_dolfinx.io.layout import Layout
 from rfem_dolfinx.kernels.dense_cholesky import diagonal_of
-
-if TYPE_CHECKING:
-    from rfem_dolfinx.io.reduced_file import Layout
 
 # Marks agree if they differ by this share of their scale: far above rounding, far below an edit.
 _TOLERANCE = 1e-9
@@ -30,7 +28,7 @@ _LAST_PLACES = 16
 
 def difference(
     model: Discretisation,
-    layout: "Layout",
+    layout: Layout,
     facts: dict[str, Any],
     arrays: dict[str, np.ndarray],
     format: int = 1,
@@ -38,7 +36,7 @@ def difference(
     """Say how a problem differs from the one that a file was saved for, if it does. Collective."""
     ranks, mine = layout.ranks, layout.dofs[: layout.owned]
     cells, dofs = ranks.sum(np.array([len(layout.cells), layout.owned]))
-    marks, saved = mesh_marks(model), arrays["mark_mesh"]
+    marks, saved = mesh_marks(model, format), arrays["mark_mesh"]
     if saved.shape != (cells, marks.shape[1]):
         return f"mesh: one of {len(saved)} cells, where this has {cells}"
     size = model.cells.volumes[:, None] ** (1 / model.system.dimension)
@@ -78,18 +76,20 @@ def difference(
     return None
 
 
-def mesh_marks(model: Discretisation) -> np.ndarray:
+def mesh_marks(model: Discretisation, format: int = 1) -> np.ndarray:
     """Return a point in each cell that moves if any of its nodes does."""
     mesh = model.forms.space.mesh
     nodes = geometry_of(mesh)[0][model.cells.index]
     shares = np.linspace(1.0, 2.0, nodes.shape[1]) / (1.5 * nodes.shape[1])
+    if format > 1:  # A refined mesh orders a cell's nodes differently on each number of ranks.
+        return np.column_stack([np.sort(x[nodes], axis=1) @ shares for x in mesh.geometry.x.T])
     return np.asarray(
         sum(share * mesh.geometry.x.take(n, axis=0) for share, n in zip(shares, nodes.T))
     )
 
 
 def dof_marks(
-    model: Discretisation, layout: "Layout", format: int = 1
+    model: Discretisation, layout: Layout, format: int = 1
 ) -> dict[str, tuple[np.ndarray, np.ndarray]]:
     """Return columns that identify the operator, boundary data and load, and their rounding scale.
 
@@ -153,7 +153,7 @@ def _variable_marks(model: Discretisation, shares: np.ndarray) -> dict[str, np.n
             values = np.where(admissible.support[term], np.nan_to_num(values), 0.0)
             # Each is scaled, so that a leaf in small units is not lost beside the others.
             scale = float(system.ranks.max(np.abs(values).max(initial=0.0))) or 1.0
-            mixed = (1 + _scrambled(np.arange(len(values)))) @ values / scale
+            mixed = np.linspace(1.0, 2.0, len(values)) @ np.sort(values, axis=0) / scale
             by_cell += share * (mixed + np.log(scale) * admissible.support[term])
         by_term[:, term] = np.bincount(dofs.ravel(), (by_cell * shares).repeat(dofs.shape[1]), size)
     count = len(model.operator.terms)
@@ -202,7 +202,7 @@ def _linear_marks(forms: LinearForms | None, row: np.ndarray, size: int) -> np.n
     return columns
 
 
-def _probes(layout: "Layout", format: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+def _probes(layout: Layout, format: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Return a column over the dofs and a weight for each cell, and each dof's doubt.
 
     Format 1 takes the cosine of a large power, whose last bit depends on the processor's

@@ -54,7 +54,7 @@ def save(path: Path, model: Discretisation, plan: OfflineOptions, solver: Reduce
     elif isinstance(sketch, options.RowSampling):
         facts["plan"]["sketch"] += [facts["samples"], sketch.scores]
     arrays["reference"] = layout.by_value(plan.reference)
-    arrays["mark_mesh"] = layout.by_cell(fingerprint.mesh_marks(model))
+    arrays["mark_mesh"] = layout.by_cell(fingerprint.mesh_marks(model, container.FORMAT))
     for name, (values, _) in fingerprint.dof_marks(model, layout, container.FORMAT).items():
         arrays[f"mark_{name}"] = layout.by_dof(values)
     with layout.ranks.together():

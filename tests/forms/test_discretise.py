@@ -22,7 +22,6 @@ from rfem_dolfinx.forms.validate import solution_space
 from rfem_dolfinx.forms.verify import verify
 from rfem_dolfinx.io import fingerprint
 from rfem_dolfinx.offline.nominal_field import choose_reference
-from rfem_dolfinx.options import PointSources
 
 pytestmark = pytest.mark.usefixtures("quick_compiles")
 ON_RANKS = ("robin_wall_and_flux", "heat_step", "only_the_boundary_changes")
@@ -234,9 +233,9 @@ def test_point_sources_are_the_basis_at_their_points_times_their_strengths():
     values = read(c).loads.matrix @ c.function(lambda x: x[0] + 2 * x[1]).x.array
     assert values[1:3] == pytest.approx([2 * 1.1, -0.9])
     c = start(vector=True)
-    c.loads = [PointSources([[0.3, 0.4], [0.7, 0.1]], [1.0, 3.0])]
+    c.loads = [rfem.PointSources([[0.3, 0.4], [0.7, 0.1]], [1.0, 3.0])]
     assert read(c).loads.matrix @ c.function(lambda x: x[:2]).x.array == pytest.approx([1.5, 1.0])
-    c.loads = [PointSources([0.3, 0.4])]
+    c.loads = [rfem.PointSources([0.3, 0.4])]
     with pytest.raises(ValueError, match=r"strengths of loads\[0\].*a force of shape"):
         read(c)
 
@@ -273,7 +272,7 @@ def marks_of(c):
     layout = SimpleNamespace(cells=cells, dofs=dofs, owned=len(dofs), ranks=full.system.ranks)
     marks = fingerprint.dof_marks(full, layout, 2)
     arrays = {f"mark_{name}": values[np.argsort(dofs)] for name, (values, _) in marks.items()}
-    arrays["mark_mesh"] = fingerprint.mesh_marks(full)[np.argsort(cells)]
+    arrays["mark_mesh"] = fingerprint.mesh_marks(full, 2)[np.argsort(cells)]
     return full, layout, {"formulas": full.system.admissible.weights.formulas}, arrays
 
 

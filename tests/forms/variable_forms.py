@@ -14,7 +14,6 @@ from dolfinx import fem
 from ufl import dot, exp, grad, inner
 
 import rfem_dolfinx as rfem
-from rfem_dolfinx.options import PointSources
 
 VARIABLE_FORMS = {}
 
@@ -210,6 +209,6 @@ def source_as_coefficient():
 @entry
 def several_loads():
     c = start()
-    sources = PointSources([[0.3, 0.4], [0.7, 0.1]], [2.0, -1.0])
+    sources = rfem.PointSources([[0.3, 0.4], [0.7, 0.1]], [2.0, -1.0])
     c.L, c.loads = None, [c.v * c.dx(1), sources, c.p * c.x[0] * c.v * c.dx, c.v * c.dx(2)]
     return c
