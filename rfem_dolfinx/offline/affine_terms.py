@@ -88,7 +88,7 @@ def _witnesses(system: FullSystem) -> tuple[Admissible, np.ndarray]:
         admissible.support,
         *(np.broadcast_to(f, (len(f), leaves.cells)) for f in leaves.fixed),
     ]
-    traits = np.vstack(parts).T
+    traits = np.vstack(parts, dtype=np.float64).T
     midpoints = np.zeros((len(traits), 0)) if admissible.midpoints is None else admissible.midpoints
     first, local = _distinct(traits)
     mine = np.column_stack([traits[first], first, midpoints[first]])

@@ -38,7 +38,7 @@ VALUES = {
 @pytest.mark.parametrize("name", VALUES)
 def test_a_cell_is_accepted_or_named(name):
     (case, make), (good, bad) = FORMS[name](), VALUES[name]
-    problem, field = case.sketched(reference=make(0, 0.0)), make(1, 0.3)
+    problem, field = case.sketched(max_error=None, reference=make(0, 0.0)), make(1, 0.3)
     cell = field.reshape(len(case.cells), -1)[17]
     for cell[:], reason in bad.items():
         for solve in (problem.solve, problem.solve_exact, problem.estimate_error):
@@ -54,7 +54,7 @@ def test_a_cell_is_accepted_or_named(name):
 @pytest.mark.parametrize("name", VALUES)
 def test_a_coefficient_that_was_never_filled_gets_a_reference(name):
     case, make = FORMS[name]()
-    problem, field = case.sketched(), make(1, 0.3)
+    problem, field = case.sketched(max_error=None), make(1, 0.3)
     assert not case.p.x.array.any()
     assert case.error(problem.solve(field), case.exact(field)) < 0.05
     assert case.error(problem.solve(field, rtol=1e-8), case.exact(field)) < 1e-8
@@ -64,7 +64,10 @@ def test_a_coefficient_that_was_never_filled_gets_a_reference(name):
 def test_a_design_with_voids_is_solved_and_differentiated(name):
     case, _ = FORMS[name]()
     design = 1.0 * (np.abs(case.midpoints[:, 1] - 0.5) < 0.3)
-    problem, exact = case.sketched(reference=design, outputs=[case.L]), case.exact(design)
+    problem, exact = (
+        case.sketched(max_error=None, reference=design, outputs=[case.L]),
+        case.exact(design),
+    )
     assert case.error(problem.solve(design), exact) < 1e-5
     assert case.error(problem.solve(design, rtol=1e-8), exact) < 1e-8
     for rtol in (None, 1e-8):
@@ -76,6 +79,6 @@ def test_a_design_with_voids_is_solved_and_differentiated(name):
 def test_values_outside_the_coefficients_subdomain_may_be_zero():
     case, make = FORMS["fixed_material"]()
     field = make(0, 0.3) * (case.cell_tags.values == 1)
-    problem = case.sketched(outputs=[case.L])
+    problem = case.sketched(max_error=None, outputs=[case.L])
     assert case.error(problem.solve(field), case.exact(field)) < 1e-2
     assert not problem.gradient(field)[field == 0].any()

@@ -31,7 +31,7 @@ def with_flux(case, flux=0.4):
 def test_dirichlet_values_are_met_exactly_in_every_mode(name):
     case = with_flux(Case(n=12))
     case.bcs = CONDITIONS[name](case)
-    problem, fields = case.sketched(), case.fields(3)
+    problem, fields = case.sketched(max_error=None), case.fields(3)
     exact, values = case.exact(fields), np.full(len(problem.u.x.array), np.nan)
     for bc in case.bcs:
         bc.set(values)
@@ -45,12 +45,27 @@ def test_dirichlet_values_are_met_exactly_in_every_mode(name):
         assert (rows[:, held] == values[held]).all()
 
 
+# What each method's own error allows: with boundary values, and for the pure Neumann problem, whose
+# solution twelve eigenvectors hold only to 7%.
+LIMITS = {
+    None: (None, 2e-3),
+    "EnrichedBasis-regions": (0.008, 0.012),
+    "EnrichedBasis-projection": (0.004, 0.01),
+    "EnrichedBasis-norm": (0.04, 0.06),
+    "EnrichedBasis-leverage": (0.04, 0.06),
+    "LaplacianBasis-regions": (0.012, 0.08),
+    "LaplacianBasis-projection": (0.005, 0.08),
+    "LaplacianBasis-norm": (0.03, 0.1),
+    "LaplacianBasis-leverage": (0.03, 0.12),
+}
+
+
 @pytest.mark.parametrize("method", METHODS)
 def test_every_method_lifts_the_boundary_values(method):
     case = Case()
     case.bcs = CONDITIONS["scalar"](case)
-    problem, field = case.sketched(**METHODS[method], seed=0), case.fields(1)[0]
-    assert case.error(problem.solve(field), case.exact(field)) < 0.1
+    problem, field = case.sketched(**METHODS[method], max_error=None, seed=0), case.fields(1)[0]
+    assert case.error(problem.solve(field), case.exact(field)) < LIMITS[method][0]
     assert case.error(problem.solve(field, rtol=1e-8), case.exact(field)) < 1e-8
 
 
@@ -58,7 +73,7 @@ def test_every_method_lifts_the_boundary_values(method):
 def test_any_multiple_of_the_reference_is_exact(factor):
     case = Case()
     case.bcs, reference = CONDITIONS["scalar"](case), case.fields(1, 1.0)[0]
-    solution = case.sketched(reference=reference).solve(factor * reference)
+    solution = case.sketched(max_error=None, reference=reference).solve(factor * reference)
     assert case.error(solution, case.exact(factor * reference)) < 1e-5
 
 
@@ -80,10 +95,10 @@ def pinned_solution(case, field):
 def test_pure_neumann_solution_has_zero_mean(method):
     case = pure_neumann(-1.0)
     with warnings.catch_warnings(action="error"):
-        problem = case.sketched(**METHODS.get(method, {}), seed=0)
+        problem = case.sketched(**METHODS.get(method, {}), max_error=None, seed=0)
     field = case.fields(1)[0]
     exact = pinned_solution(case, field)
-    assert case.error(problem.solve(field), exact) < (0.2 if method else 0.01)
+    assert case.error(problem.solve(field), exact) < LIMITS[method][1]
     assert abs(case.integral(problem.u * ufl.dx)) < 1e-7 * case.norm(exact)
     assert case.error(problem.solve(field, rtol=1e-8), exact) < 1e-8
     assert case.error(problem.solve_exact(field), exact) < 1e-10
@@ -93,7 +108,7 @@ def test_pure_neumann_solution_has_zero_mean(method):
 def test_a_load_out_of_balance_is_warned_of_and_evened_out():
     case = pure_neumann(-0.9)
     with pytest.warns(UserWarning, match="out of balance by 5") as caught:
-        problem = case.sketched()
+        problem = case.sketched(max_error=None)
     assert [each.filename for each in caught] == [Case.sketched.__code__.co_filename]
     balanced, field = pure_neumann(-0.9), case.fields(1)[0]
     balanced.f.value = 0.9
@@ -102,7 +117,9 @@ def test_a_load_out_of_balance_is_warned_of_and_evened_out():
 
 def test_a_load_within_one_percent_of_balance_passes_quietly():
     with warnings.catch_warnings(action="error"):
-        assert np.isfinite(pure_neumann(-0.995).sketched().solve(np.ones(288)).x.array).all()
+        assert np.isfinite(
+            pure_neumann(-0.995).sketched(max_error=None).solve(np.ones(288)).x.array
+        ).all()
 
 
 @pytest.mark.parametrize("load", ["constant", "empty", "zero form"])
@@ -112,7 +129,7 @@ def test_no_load_gives_the_boundary_value_everywhere(load):
     case.L = {"empty": ufl.rhs(case.a), "zero form": ufl.ZeroBaseForm((case.v,))}.get(load, case.L)
     for value in (0.0, 3.0):
         case.bcs = [case.held(0, 0.0, value)]
-        problem, field = case.sketched(), case.fields(1)[0]
+        problem, field = case.sketched(max_error=None), case.fields(1)[0]
         with warnings.catch_warnings(action="error"):
             for rtol in (None, 1e-8):
                 assert problem.solve(field, rtol=rtol).x.array == pytest.approx(value, abs=1e-12)
@@ -129,7 +146,9 @@ def error_in_units(scale=1.0, length=1.0, offset=0.0, tell=True, **options):
     exact, fields = case.exact(case.fields(3, 0.5)), scale * case.fields(3, 0.5)
     case.f.value *= scale
     case.bcs = [case.held(0, 0.0, offset), case.held(0, 1.0, offset + 0.2)]
-    problem = case.sketched(reference=np.full(case.owned, scale if tell else 1.0), **options)
+    problem = case.sketched(
+        max_error=None, reference=np.full(case.owned, scale if tell else 1.0), **options
+    )
     assert case.error(problem.solve_many(fields, rtol=1e-8), exact + offset) < 1e-8
     return case.error(problem.solve_many(fields) - offset, exact)
 

@@ -37,10 +37,10 @@ PARTS = {
     "tensor": lambda c, w: inner(ufl.as_matrix([[w + 1, 1], [1, 2]]) * grad(c.u), grad(c.v)) * c.dx,
     "reaction": lambda c, w: w * c.u * c.v * c.dx,
     "robin": lambda c, w: w * c.u * c.v * c.ds(2),
+    "inseparable": lambda c, w: ufl.tanh(1 + w * c.p[0] * c.x[0]) * c.stiffness * c.dx,
 }
 UNSUPPORTED = {
     "convection": lambda c, w: w * c.u.dx(1) * c.v * c.dx,
-    "inseparable": lambda c, w: ufl.exp(w * c.p[0] * c.x[0]) * c.stiffness * c.dx,
 }
 
 
@@ -69,7 +69,7 @@ def test_a_composed_form_matches_dolfinx_or_is_refused(cell, first, others, load
             case.sketched()
         return
     field = np.random.default_rng(0).uniform(0.5, 1.5, case.owned)
-    problem, exact = case.sketched(), case.exact(field)
+    problem, exact = case.sketched(max_error=None), case.exact(field)
     assert case.error(problem.solve_exact(field), exact) < 1e-10
     # The mesh is so small that the basis is whole, and each cell is a region.
     assert case.error(problem.solve(field), exact) < 1e-4

@@ -25,7 +25,9 @@ class Solved:
             ufl.inner(self.case.f, self.case.v) * self.case.dx,
             rfem.PointValues(points),
         ]
-        self.problem = self.case.sketched(reference=self.reference, outputs=self.outputs)
+        self.problem = self.case.sketched(
+            reference=self.reference, outputs=self.outputs, max_error=None
+        )
 
 
 @pytest.fixture(
@@ -50,6 +52,21 @@ def test_solutions_match_dolfinx(solved):
     assert 0.5 < problem.estimate_error(fields[0]) / errors["single"][0] < 2
 
 
+def test_regions_of_many_cells_follow_the_field(solved):
+    case = solved.case
+    problem = case.sketched(
+        basis=rfem.EnrichedBasis(32),
+        sketch=rfem.RegionSketch(len(case.cells) // 8),
+        reference=solved.reference,
+        max_error=None,
+    )
+    assert case.error(problem.solve(solved.reference), solved.reference_solution) < 1e-5
+    ignoring_the_field = case.error([solved.reference_solution] * 9, solved.exact)
+    e = case.error(problem.solve_many(solved.fields), solved.exact)
+    print("RATIO", e, e / ignoring_the_field)
+    assert e < 0.15 * ignoring_the_field
+
+
 @pytest.mark.parametrize("rtol", [None, 1e-10])
 def test_gradient_passes_the_taylor_test(solved, rtol):
     case, problem, field = solved.case, solved.problem, solved.fields[0]
@@ -70,7 +87,12 @@ def test_saved_problem_and_its_model_give_the_same_answers(solved, shared_path):
     case, problem, fields = solved.case, solved.problem, solved.fields
     expected, space = problem.solve_many(fields), case.p.function_space
     problem.save(shared_path / "saved.rfem")
-    assert case.error(case.loaded(shared_path / "saved.rfem").solve_many(fields), expected) < 1e-6
+    assert (
+        case.error(
+            case.loaded(shared_path / "saved.rfem", max_error=None).solve_many(fields), expected
+        )
+        < 1e-6
+    )
     model, whole = (
         rfem.ReducedModel.load(shared_path / "saved.rfem"),
         rfem.to_input_order(space, fields),

@@ -32,7 +32,7 @@ def hessian(c, w):
 
 def check(case):
     fields = case.fields(3)
-    problem, exact = case.sketched(), case.exact(fields)
+    problem, exact = case.sketched(max_error=None), case.exact(fields)
     assert case.error(problem.solve(np.ones(case.owned)), case.exact(0 * fields[0] + 1)) < 1e-5
     assert case.error(problem.solve_many(fields), exact) < 1e-2
     assert case.error(problem.solve_many(fields, rtol=1e-8), exact) < 1e-8
@@ -71,7 +71,7 @@ def test_cells_that_no_term_covers_are_allowed_where_their_dofs_are_held():
     case = Case()
     dofs = fem.locate_dofs_geometrical(case.V, lambda x: x[0] > 0.49)
     case.a, case.bcs = case.p * case.stiffness * case.dx(1), [fem.dirichletbc(0.3, dofs, case.V)]
-    problem, field = case.sketched(), case.fields(1)[0]
+    problem, field = case.sketched(max_error=None), case.fields(1)[0]
     # LinearProblem needs a matrix entry in every row.
     case.a += case.constant(0.0) * case.stiffness * case.dx(2)
     assert case.error(problem.solve(field), case.exact(field)) < 1e-2

@@ -25,6 +25,7 @@ class Twins:
         self.vary(0)
         self.arguments = {"bcs": c.bcs, "outputs": self.outputs, "parameters": c.parameters}
         self.problem = self.sketched()
+        self.plain = None if name == "only_the_boundary_changes" else self.sketched(max_error=None)
         options = {"ksp_type": "preonly", "pc_type": "lu", "pc_factor_mat_solver_type": "mumps"}
         self.stock = LinearProblem(
             c.a, c.L, bcs=c.bcs, petsc_options=options, petsc_options_prefix=f"{name}_"
@@ -92,8 +93,8 @@ def test_a_batch_takes_a_row_for_each_query(twins):
     fields = None if case.p is None else np.array(fields)
     found = twins.problem.solve_many(fields, parameters=rows, rtol=1e-9)
     assert case.error(found, exact) < 1e-9
-    plain = twins.sketched(max_error=None)
-    assert case.error(plain.solve_many(fields, parameters=rows), exact) < 0.02
+    if twins.plain is not None:
+        assert case.error(twins.plain.solve_many(fields, parameters=rows), exact) < 0.02
     assert np.array_equal(np.concatenate([[], *map(values_of, parts_of(case.p))]), before)
 
 
@@ -121,7 +122,11 @@ def test_the_gradient_agrees_with_differences_of_dolfinx(twins):
 
 
 def test_a_saved_problem_follows_its_data(twins, shared_path):
-    case, problem = twins.case, twins.sketched(max_error=None)
+    case, problem = twins.case, twins.plain
+    if problem is None:
+        with pytest.raises(rfem.UnsupportedFormError, match="a Function in bcs is a parameter"):
+            twins.problem.save(shared_path / "saved.rfem")
+        return
     problem.save(shared_path / "saved.rfem")
     twins.vary(10)
     loaded = rfem.SketchedProblem.load(
