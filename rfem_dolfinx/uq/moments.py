@@ -11,31 +11,42 @@ are unbiased for Y however poor the sketch is. A poor sketch only widens their i
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from math import comb
 
 import numpy as np
-from scipy.special import stdtrit
 
 from rfem_dolfinx.kernels.simd import kernel
+from rfem_dolfinx.uq.intervals import Terms, interval
 
-# The interval of a variance needs fourth moments.
-_ORDER = 4
-# Columns summed at a time: their four sums stay in the first-level cache across a block of rows.
-_TILE = 512
+# The interval of a variance needs the fourth moments of squares.
+_ORDER = 8
+# The exponents (i, j) of the products S^i D^j that are summed over the corrected samples.
+_PRODUCTS = [(i, j) for j in range(_ORDER + 1) for i in range(_ORDER + 1 - j)]
+# Columns summed at a time: their sums stay in the first-level cache across a block of rows.
+_TILE = 256
+# Columns whose statistics are formed at a time, which bounds the scratch memory.
+_CHUNK = 2**13
+# The most by which the pairs' variance is raised. A larger ratio comes of a spread near rounding.
+_LARGEST_RATIO = 1e3
 
 type Total = Callable[[np.ndarray], np.ndarray]
+# The mean of S^i D^j for each (i, j), or its factor in a polynomial.
+type Moments = dict[tuple[int, int], np.ndarray]
+type Polynomial = dict[tuple[int, int], float]
 
 
 @dataclass(frozen=True)
 class Statistics:
     """The estimated mean and variance of n quantities.
 
+    With k ``loads``, the last axis of each array is preceded by one of length k.
+
     Attributes:
         mean: Shape (n,).
         variance: Shape (n,).
         mean_interval: Lower and upper ends of each mean's 95% confidence interval, shape (2, n).
-        variance_interval: The same for each variance.
+        variance_interval: The same for each variance. Neither is symmetric about its estimate.
     """
 
     mean: np.ndarray
@@ -46,20 +57,29 @@ class Statistics:
 
 @kernel
 def add_power_sums(rows: np.ndarray, origin: np.ndarray, sums: np.ndarray) -> None:
-    """Add the column sums of `(rows - origin) ** k` to `sums[k]`, for k from 1 to 4."""
+    """Add the column sums of `(rows - origin) ** k` to `sums[k]`, for k from 1 to 8."""
+    tile = np.empty(_ORDER * _TILE)  # At fixed offsets in one array, the sums vectorise.
     for start in range(0, rows.shape[1], _TILE):
-        tile = slice(start, start + _TILE)
-        centre = origin[tile]
-        first, second, third, fourth = sums[1, tile], sums[2, tile], sums[3, tile], sums[4, tile]
+        centre = origin[start : start + _TILE]
+        tile[:] = 0.0
         for i in range(rows.shape[0]):
-            row = rows[i, tile]
+            row = rows[i, start : start + _TILE]
             for j in range(row.size):
                 value = row[j] - centre[j]
                 square = value * value
-                first[j] += value
-                second[j] += square
-                third[j] += square * value
-                fourth[j] += square * square
+                cube = square * value
+                fourth = square * square
+                tile[j] += value
+                tile[_TILE + j] += square
+                tile[2 * _TILE + j] += cube
+                tile[3 * _TILE + j] += fourth
+                tile[4 * _TILE + j] += fourth * value
+                tile[5 * _TILE + j] += fourth * square
+                tile[6 * _TILE + j] += fourth * cube
+                tile[7 * _TILE + j] += fourth * fourth
+        for k in range(_ORDER):
+            for j in range(centre.size):
+                sums[k + 1, start + j] += tile[k * _TILE + j]
 
 
 class Accumulator:
@@ -75,8 +95,9 @@ class Accumulator:
         self._origin = np.zeros(size)
         self._difference_origin = np.zeros(size)
         self._all = np.zeros((_ORDER + 1, size))
-        self._paired = np.zeros((_ORDER + 1, _ORDER + 1, size))
-        self._count = self._pairs = 0
+        self._paired = np.zeros((len(_PRODUCTS), size))  # Takes memory only once written.
+        self._count = 0
+        self._pairs = 0
 
     def add(self, sketched: np.ndarray, accurate: np.ndarray | None = None) -> None:
         """Take in a block of samples, shape (samples, n), and their accurate values if any."""
@@ -90,80 +111,106 @@ class Accumulator:
         if not self._pairs:
             self._difference_origin[:] = accurate[0] - sketched[0]
         self._pairs += len(sketched)
-        for sketch, truth in zip(sketched, accurate, strict=True):
-            s = _powers(sketch - self._origin)
-            d = _powers(truth - sketch - self._difference_origin)
-            for i in range(_ORDER + 1):
-                self._paired[i, : _ORDER + 1 - i] += s[i] * d[: _ORDER + 1 - i]
+        for start in range(0, len(self._origin), _TILE):
+            tile = slice(start, start + _TILE)
+            s = _powers(sketched[:, tile] - self._origin[tile])
+            d = _powers(accurate[:, tile] - sketched[:, tile] - self._difference_origin[tile])
+            for sums, (i, j) in zip(self._paired, _PRODUCTS):
+                sums[tile] += np.einsum("sc,sc->c", s[i], d[j])
 
     def statistics(self, total: Total = lambda sums: sums) -> Statistics:
         """Return the estimates. `total` sums an array over the ranks that shared the samples."""
         n, m = (int(count) for count in total(np.array([self._count, self._pairs])))
+        table = np.empty((6, len(self._origin)))
+        # Eighth powers may leave the range of floats, which the intervals allow for.
+        with np.errstate(over="ignore", under="ignore", invalid="ignore"):
+            for start in range(0, len(self._origin), _CHUNK):
+                columns = slice(start, start + _CHUNK)
+                table[:, columns] = self._estimates(columns, n, m, total)
+        return Statistics(table[0], table[1], table[2:4], table[4:])
 
-        def mean_of(count: int, origin: np.ndarray, first: np.ndarray, of: int) -> np.ndarray:
-            return total(count / of * origin + first / of)
-
-        mean = mean_of(self._count, self._origin, self._all[1], n)
-        paired_mean = mean_of(self._pairs, self._origin, self._paired[1, 0], m)
-        bias = mean_of(self._pairs, self._difference_origin, self._paired[0, 1], m)
-        # Central moments: s[i] of S^i over all samples, and c[i, j] of S^i D^j over the pairs.
-        s = total(_recentre(self._all, mean - self._origin)) / n
-        paired = _recentre(self._paired, paired_mean - self._origin).swapaxes(0, 1)
-        c = total(_recentre(paired, bias - self._difference_origin)).swapaxes(0, 1) / m
-
-        mean_width = _half_width(n, m, s[2], c[2, 0], c[1, 1], c[0, 2])
+    def _estimates(self, columns: slice, n: int, m: int, total: Total) -> np.ndarray:
+        """Return the means, the variances and the ends of their intervals, in six rows."""
+        origin = self._origin[columns]
+        sums = self._all[:, columns]
+        mean = total(self._count / n * origin + sums[1] / n)
+        central = total(_recentred(list(sums), mean - origin)) / n
+        every = {(i, 0): moment for i, moment in enumerate(central)}
+        variance = every[2, 0] * n / (n - 1)
+        pairs = None
+        if m:
+            bias, pairs = self._paired_moments(columns, m, total)
+            mean = mean + bias
+            variance = np.maximum(variance + (2 * pairs[1, 1] + pairs[0, 2]) * m / (m - 1), 0)
+        of_mean = _terms({(1, 0): 1.0}, {(0, 1): 1.0}, n, m, every, pairs)
         # For the variance, S^2 takes the place of S, and Y^2 - S^2 = 2 S D + D^2 that of D.
-        excess = 2 * c[1, 1] + c[0, 2]
-        variance = np.maximum(s[2] * n / (n - 1) + excess * m / (m - 1), 0)
-        variance_width = _half_width(
-            n,
-            m,
-            s[4] - s[2] ** 2,
-            c[4, 0] - c[2, 0] ** 2,
-            2 * c[3, 1] + c[2, 2] - c[2, 0] * excess,
-            4 * c[2, 2] + 4 * c[1, 3] + c[0, 4] - excess**2,
-        )
-        mean += bias
-        return Statistics(
-            mean,
-            variance,
-            np.array([mean - mean_width, mean + mean_width]),
-            _positive_interval(variance, variance_width),
-        )
+        of_variance = _terms({(2, 0): 1.0}, {(1, 1): 2.0, (0, 2): 1.0}, n, m, every, pairs)
+        ends = np.maximum(interval(variance, of_variance), 0)
+        return np.vstack([mean, variance, interval(mean, of_mean), ends])
+
+    def _paired_moments(self, columns: slice, m: int, total: Total) -> tuple[np.ndarray, Moments]:
+        """Return the mean of D, and the central moments over the corrected samples."""
+        sums = dict(zip(_PRODUCTS, self._paired[:, columns]))
+        origin = self._origin[columns]
+        difference_origin = self._difference_origin[columns]
+        mean = total(self._pairs / m * origin + sums[1, 0] / m)
+        bias = total(self._pairs / m * difference_origin + sums[0, 1] / m)
+        for j in range(_ORDER + 1):
+            keys = [(i, j) for i in range(_ORDER + 1 - j)]
+            sums.update(zip(keys, _recentred([sums[key] for key in keys], mean - origin)))
+        for i in range(_ORDER + 1):
+            keys = [(i, j) for j in range(_ORDER + 1 - i)]
+            sums.update(
+                zip(keys, _recentred([sums[key] for key in keys], bias - difference_origin))
+            )
+        return bias, dict(zip(sums, total(np.array(list(sums.values()))) / m))
 
 
-def _powers(values: np.ndarray) -> np.ndarray:
-    square = values * values
-    return np.array([np.ones_like(values), values, square, square * values, square * square])
+def _powers(values: np.ndarray, order: int = _ORDER) -> list[np.ndarray]:
+    powers = [np.ones_like(values)]
+    with np.errstate(over="ignore", under="ignore"):
+        for _ in range(order):
+            powers.append(powers[-1] * values)
+    return powers
 
 
-def _recentre(sums: np.ndarray, shift: np.ndarray) -> np.ndarray:
-    """Turn the sums of x^k, along the first axis, into those of (x - shift)^k."""
-    powers = _powers(-shift)
+def _recentred(sums: list[np.ndarray], shift: np.ndarray) -> np.ndarray:
+    """Turn the sums of x^k, for k from 0, into those of (x - shift)^k."""
+    powers = _powers(-shift, len(sums) - 1)
     return np.array(
-        [sum(comb(k, i) * powers[k - i] * sums[i] for i in range(k + 1)) for k in range(_ORDER + 1)]
+        [sum(comb(k, i) * powers[k - i] * sums[i] for i in range(k + 1)) for k in range(len(sums))]
     )
 
 
-def _half_width(
-    n: int, m: int, all_ss: np.ndarray, ss: np.ndarray, sd: np.ndarray, dd: np.ndarray
-) -> np.ndarray:
-    """Return the 95% half-width of mean_N(S) + mean_M(D), from second central moments.
+def _terms(
+    sketched: Polynomial, excess: Polynomial, n: int, m: int, every: Moments, pairs: Moments | None
+) -> list[Terms]:
+    """Describe mean_N(sketched) + mean_M(excess) as a sum of independent terms.
 
-    The estimate is a sum of two independent parts: S / N over the N - M plain samples, and
-    S / N + D / M over the M pairs. Each part gets the Student quantile of its own sample size.
+    Each of the N - M plain samples adds sketched / N, and each pair that plus excess / M.
     """
-    plain = (n - m) / n**2 * all_ss * n / (n - 1)
-    paired = m * (ss / n**2 + 2 * sd / (n * m) + dd / m**2) * m / (m - 1)
-    square = stdtrit(n - 1, 0.975) ** 2 * plain + stdtrit(m - 1, 0.975) ** 2 * paired
-    return np.sqrt(np.maximum(square, 0))
+    plain_term = {key: factor / n for key, factor in sketched.items()}
+    plain = Terms.from_moments(n - m, n, _means_of_powers(plain_term, every))
+    if pairs is None:
+        return [plain]
+    paired_term = plain_term | {key: factor / m for key, factor in excess.items()}
+    paired = Terms.from_moments(m, m, _means_of_powers(paired_term, pairs))
+    # The sketch errs most in the tails. If the few pairs have missed those, all the samples tell
+    # by how much, and the pairs' variance is raised in that ratio.
+    seen = Terms.from_moments(m, m, _means_of_powers(plain_term, pairs)).variance
+    ratio = np.divide(plain.variance, seen, out=np.ones(len(seen)), where=seen > 0)
+    return [plain, replace(paired, variance=paired.variance * np.clip(ratio, 1, _LARGEST_RATIO))]
 
 
-def _positive_interval(estimate: np.ndarray, width: np.ndarray) -> np.ndarray:
-    """Return an interval that is symmetric in the logarithm, as a sample variance nearly is.
-
-    Where the width exceeds the estimate, the logarithm says nothing, and it starts at zero.
-    """
-    resolved = width < estimate
-    factor = np.exp(np.divide(width, estimate, out=np.ones_like(width), where=resolved))
-    return np.array([resolved * estimate / factor, np.maximum(estimate, width) * factor])
+def _means_of_powers(polynomial: Polynomial, moments: Moments) -> list[np.ndarray]:
+    """Return the means of the first four powers of a polynomial in S and D."""
+    means = []
+    power = {(0, 0): 1.0}
+    for _ in range(4):
+        product: Polynomial = {}
+        for (i, j), first in power.items():
+            for (k, m), second in polynomial.items():
+                product[i + k, j + m] = product.get((i + k, j + m), 0.0) + first * second
+        power = product
+        means.append(np.sum([factor * moments[key] for key, factor in power.items()], axis=0))
+    return means
