@@ -28,7 +28,7 @@ _LANDMARKS_PER_MODE = 1.5
 _SPARE_LANDMARKS = 100
 # On a small mesh more come cheaply: up to this many, within this many correlations in all.
 _CHEAP_LANDMARKS = 1000
-_CHEAP_CORRELATIONS = 10**8
+_CHEAP_CORRELATIONS = 3 * 10**7
 # The default stops adding landmarks once they leave this part of the variance that it may lose.
 _MARGIN = 0.1
 # A pivot below this is left out: rounding would decide its mode.

@@ -6,12 +6,13 @@ from typing import Any
 from mpi4py import MPI  # noqa: F401  Some builds of DOLFINx need MPI to be loaded first.
 
 import numpy as np
-from dolfinx import fem, la
+from dolfinx import fem
 
 from rfem_dolfinx.discrete.expansion import Expansion, read_xi
 from rfem_dolfinx.forms.spaces import lengths, ranks_of
 from rfem_dolfinx.parallel.comm import Ranks
 from rfem_dolfinx.parallel.threads import limited_blas
+from rfem_dolfinx.uq.ghosts import update_ghosts
 from rfem_dolfinx.uq.karhunen_loeve import karhunen_loeve
 
 # The most that one call's fields may take on a rank.
@@ -73,8 +74,8 @@ class RandomField:
         with limited_blas(ranks):
             table, kept = karhunen_loeve(space, scales, nu, None if modes is None else int(modes))
         table *= std
-        _update_ghosts(space, table)
-        _update_ghosts(space, centre[None])
+        update_ghosts(space, table)
+        update_ghosts(space, centre)
         self._adopt(space, Expansion(centre, table, bool(log)), kept)
 
     @classmethod
@@ -95,8 +96,8 @@ class RandomField:
             table = _read_modes(modes, space)
             centre = _read_mean(mean, space)
         ranks.require_same("number of modes, and log", (len(table), bool(log)))
-        _update_ghosts(space, table)
-        _update_ghosts(space, centre[None])
+        update_ghosts(space, table)
+        update_ghosts(space, centre)
         field = cls.__new__(cls)
         field._adopt(space, Expansion(centre, table, bool(log)), 1.0)
         return field
@@ -211,6 +212,8 @@ def _read_values(values: Any, space: fem.FunctionSpace, name: str) -> np.ndarray
 
 def _read_mean(mean: Any, space: fem.FunctionSpace) -> np.ndarray:
     owned, padded = lengths(space)
+    if isinstance(mean, fem.Constant):
+        mean = mean.value
     if not isinstance(mean, fem.Function) and np.ndim(mean) == 0:
         if np.asarray(mean).dtype.kind not in "fiu" or not np.isfinite(mean):
             raise ValueError(f"mean must be a finite number, an array or a Function, not {mean!r}")
@@ -228,13 +231,3 @@ def _read_modes(modes: Any, space: fem.FunctionSpace) -> np.ndarray:
     for index, mode in enumerate(modes):
         table[index, :owned] = _read_values(mode, space, f"mode {index}")
     return table
-
-
-def _update_ghosts(space: fem.FunctionSpace, rows: np.ndarray) -> None:
-    if space.mesh.comm.size == 1:
-        return
-    vector = la.vector(space.dofmap.index_map, space.dofmap.index_map_bs)
-    for row in rows:
-        vector.array[:] = row
-        vector.scatter_forward()
-        row[:] = vector.array
