@@ -7,7 +7,7 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from rfem_dolfinx import analysis
+    from rfem_dolfinx import analysis, interop, tomography
     from rfem_dolfinx.errors import (
         AccuracyWarning,
         ConvergenceError,
@@ -47,9 +47,11 @@ __all__ = [
     "UnsupportedFormError",
     "analysis",
     "from_input_order",
+    "interop",
     "monte_carlo",
     "plot_comparison",
     "to_input_order",
+    "tomography",
 ]
 
 _NAMES_IN_MODULE = {
@@ -66,8 +68,8 @@ _NAMES_IN_MODULE = {
 
 
 def __getattr__(name: str) -> Any:
-    if name == "analysis":
-        return import_module(f"{__name__}.analysis")
+    if name in ("analysis", "interop", "tomography"):
+        return import_module(f"{__name__}.{name}")
     for module, names in _NAMES_IN_MODULE.items():
         if name in names.split():
             return getattr(import_module(f"{__name__}.{module}"), name)

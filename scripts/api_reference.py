@@ -13,6 +13,7 @@ from rfem_dolfinx.uq.moments import Statistics
 from rfem_dolfinx.uq.monte_carlo import MonteCarloResult
 
 PAGE = Path(__file__).parents[1] / "docs" / "api.md"
+_PACKAGES = ("analysis", "interop", "tomography")
 _MEMBERS = (property, cached_property, classmethod)
 _INTRODUCTION = """# API reference
 
@@ -24,13 +25,15 @@ def page() -> str:
     """Return the page."""
     parts = [_INTRODUCTION]
     names = sorted(
-        set(rfem_dolfinx.__all__) - {"analysis"}, key=lambda n: (n != "SketchedProblem", n)
+        set(rfem_dolfinx.__all__) - set(_PACKAGES), key=lambda n: (n != "SketchedProblem", n)
     )
     for name in names:
         parts += _entry(name, getattr(rfem_dolfinx, name), 2)
-    parts += ["## analysis", _text(rfem_dolfinx.analysis)]
-    for name in sorted(set(rfem_dolfinx.analysis.__all__) - set(names)):
-        parts += _entry(f"analysis.{name}", getattr(rfem_dolfinx.analysis, name), 3)
+    for title in _PACKAGES:
+        package = getattr(rfem_dolfinx, title)
+        parts += [f"## {title}", _text(package)]
+        for name in sorted(set(package.__all__) - set(names)):
+            parts += _entry(f"{title}.{name}", getattr(package, name), 3)
     parts += [
         "## Results",
         "Functions return these. Their attributes are public; their names are not.",
@@ -44,7 +47,9 @@ def _entry(name: str, thing: Any, level: int) -> Iterator[str]:
     yield f"{'#' * level} {name}"
     is_class = inspect.isclass(thing)
     # Results and the reduced model are made by the package, not by their constructors.
-    made_for_you = is_class and (issubclass(thing, Exception) or name.endswith(("Model", "Report")))
+    made_for_you = is_class and (
+        issubclass(thing, Exception) or name.endswith(("ReducedModel", "Report"))
+    )
     if callable(thing) and not made_for_you:
         yield f"`{name.rpartition('.')[2]}{_parameters(thing)}`"
     yield _text(thing)
