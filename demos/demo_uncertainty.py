@@ -9,7 +9,8 @@ Monte Carlo solves N samples by the sketch, and M of them accurately too. The es
     E[u] = mean over N of (sketched) + mean over M of (accurate - sketched)
 
 has no sketching bias, and the differences are so small that M can be a hundredth of N.
-Under mpiexec, the ranks share the samples.
+On a small mesh, as with --quick, all N are solved directly. Under mpiexec, the ranks share
+the samples.
 """
 
 import time
@@ -18,7 +19,7 @@ from mpi4py import MPI
 
 import numpy as np
 import ufl
-from common import command_line, draw, gaussian_modes, say
+from common import command_line, draw, say
 from dolfinx import fem, mesh
 from matplotlib.figure import Figure
 
@@ -27,7 +28,7 @@ import rfem_dolfinx as rfem
 options = command_line(__doc__).parse_args()
 
 # Each rank holds the whole mesh.
-n, samples = (24, 1000) if options.quick else (64, 10_000)
+n, samples = (24, 1000) if options.quick else (160, 10_000)
 domain = mesh.create_unit_square(MPI.COMM_SELF, n, n)
 V = fem.functionspace(domain, ("Lagrange", 1))
 Q = fem.functionspace(domain, ("DG", 0))
@@ -40,20 +41,16 @@ bcs = [
     fem.dirichletbc(0.0, fem.locate_dofs_geometrical(V, lambda x: np.isclose(x[0], 1)), V),
 ]
 wells = np.array([[x, 0.5, 0.0] for x in (0.1, 0.3, 0.5, 0.7, 0.9)])
-problem = rfem.SketchedProblem(a, L, coefficient=p, bcs=bcs, outputs=[rfem.PointValues(wells)])
-
-modes = gaussian_modes(Q, length=0.3)
-
-
-def conductivity(rng: np.random.Generator) -> np.ndarray:
-    """Draw one field, using no randomness but `rng`."""
-    return np.exp(modes @ rng.normal(size=modes.shape[1]))
-
+conductivity = rfem.RandomField(Q, length=0.3, log=True)
+say(conductivity)
+problem = rfem.SketchedProblem(
+    a, L, coefficient=p, bcs=bcs, outputs=[rfem.PointValues(wells)], prior=conductivity
+)
 
 start = time.perf_counter()
 result = rfem.monte_carlo(problem, conductivity, samples, seed=1, comm=MPI.COMM_WORLD)
 seconds = time.perf_counter() - start
-say(f"{result.samples} samples, {result.corrections} of them corrected, in {seconds:.1f} s")
+say(f"{result.samples} samples, {result.corrections} of them solved accurately, in {seconds:.1f} s")
 
 heads = result.outputs
 assert heads is not None
@@ -66,7 +63,7 @@ for i, x in enumerate(wells[:, 0]):
 if MPI.COMM_WORLD.rank == 0:
     figure = Figure(figsize=(10, 8), layout="constrained")
     axes = figure.subplots(2, 2).ravel()
-    example = conductivity(np.random.default_rng(3))
+    example = conductivity.sample(1, seed=3)[0]
     draw(axes[0], Q, example, "One conductivity field", norm="log", cmap="cividis")
     draw(axes[1], V, result.solution.mean, "Mean head, and the wells")
     axes[1].plot(wells[:, 0], wells[:, 1], "wo", markeredgecolor="k")

@@ -149,13 +149,19 @@ def test_inverse_fits_the_data_and_recovers_the_coefficient(run):
     assert error < 45
 
 
-def test_mcmc_samples_the_exact_posterior_with_few_full_solves(run):
+def test_mcmc_agrees_with_importance_sampling(run):
     text = run("mcmc")
-    assert numbers("\n# needed a full solve", text) < numbers("# proposals", text) / 2
-    summary = r": +mean \(#, #\), standard deviation \(#, #\)"
-    chain, exact = (np.array(numbers(name + summary, text)) for name in ("Chain", "Quadrature"))
-    assert (np.abs(chain[:2] - exact[:2]) < 0.25 * exact[2:]).all()
-    np.testing.assert_allclose(chain[2:], exact[2:], rtol=0.2)
+    for mode in range(6):
+        truth, mean, deviation, *check = numbers(rf"\n +{mode} +# +# +# +# +#", text)
+        assert abs(mean - check[0]) < 0.25 * check[1]
+        assert deviation == pytest.approx(check[1], rel=0.2)
+        assert abs(truth - mean) < 4 * deviation < 4
+
+
+def test_tank_images_its_simulated_objects(run):
+    misfit, _, score = numbers("misfit #% of the signal, # steps a second, score #", run("tank"))
+    assert misfit < 20
+    assert score > 0.75
 
 
 def test_own_mesh_takes_names_and_numbers_and_writes_for_paraview(own_mesh, wall, tmp_path):
