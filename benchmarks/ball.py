@@ -10,6 +10,7 @@ from dolfinx.mesh import Mesh, create_mesh, exterior_facet_indices
 
 from benchmarks.cache import cached
 from benchmarks.case import Case, cell_midpoints
+from benchmarks.meshing import simplices
 
 SIZE = 0.0467  # about 189,000 tetrahedra, as in the paper
 LARGE_SIZE = 0.0215  # ten times as many
@@ -45,20 +46,4 @@ def ball_problem(size: float = SIZE, comm: MPI.Comm = MPI.COMM_WORLD, *, degree:
 
 
 def _generate(size: float) -> dict[str, np.ndarray]:
-    import gmsh  # slow to load, and not needed once the mesh is on disk
-
-    gmsh.initialize(interruptible=False)
-    try:
-        gmsh.option.setNumber("General.Terminal", 0)
-        gmsh.option.setNumber("Mesh.MeshSizeMin", size)
-        gmsh.option.setNumber("Mesh.MeshSizeMax", size)
-        gmsh.model.occ.addSphere(0, 0, 0, 1)
-        gmsh.model.occ.synchronize()
-        gmsh.model.mesh.generate(3)
-        tags, coordinates, _ = gmsh.model.mesh.getNodes()
-        _, corners = gmsh.model.mesh.getElementsByType(4)  # Gmsh's code for a tetrahedron
-    finally:
-        gmsh.finalize()
-    order = np.argsort(tags)
-    cells = np.searchsorted(tags[order], corners).astype(np.int64)
-    return {"nodes": coordinates.reshape(-1, 3)[order], "cells": cells.reshape(-1, 4)}
+    return simplices(lambda occ: occ.addSphere(0, 0, 0, 1), 3, size)

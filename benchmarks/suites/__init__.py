@@ -9,6 +9,8 @@ SUITES = {
     "forms": "P2 elements, elasticity and exp(m)",
     "outputs": "point outputs, gradients and saved problems",
     "montecarlo": "the mean of an output to 0.5%",
+    "prior": "queries in the coordinates of a random field",
+    "tank": "voltages and Jacobians of the complete electrode model",
     "pymor": "pyMOR's POD with DEIM",
     "large": "ten times the cells",
     "parallel": "two ranks, and two threads",
