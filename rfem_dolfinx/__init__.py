@@ -20,6 +20,7 @@ if TYPE_CHECKING:
         EnrichedBasis,
         ExactProjection,
         LaplacianBasis,
+        PointSources,
         PointValues,
         RegionSketch,
         RowSampling,
@@ -30,6 +31,8 @@ if TYPE_CHECKING:
     from rfem_dolfinx.uq.monte_carlo import monte_carlo
     from rfem_dolfinx.uq.random_field import RandomField
 
+__version__ = "0.2.0"
+
 __all__ = [
     "AccuracyWarning",
     "ConvergenceError",
@@ -37,6 +40,7 @@ __all__ = [
     "ErrorReport",
     "ExactProjection",
     "LaplacianBasis",
+    "PointSources",
     "PointValues",
     "RandomField",
     "ReducedModel",
@@ -59,7 +63,10 @@ _NAMES_IN_MODULE = {
     "errors": "AccuracyWarning ConvergenceError StaleProblemError UnsupportedFormError",
     "forms.input_order": "from_input_order to_input_order",
     "model": "ReducedModel",
-    "options": "EnrichedBasis ExactProjection LaplacianBasis PointValues RegionSketch RowSampling",
+    "options": (
+        "EnrichedBasis ExactProjection LaplacianBasis PointSources PointValues RegionSketch "
+        "RowSampling"
+    ),
     "plotting.comparison": "plot_comparison",
     "problem": "SketchedProblem",
     "uq.monte_carlo": "monte_carlo",

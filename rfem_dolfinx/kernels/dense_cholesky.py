@@ -1,6 +1,7 @@
 """Cholesky solves of small packed systems, one field to a lane.
 
-A *system* is one row: the lower triangle of G, row by row, and then the right-hand side.
+A matrix G is a row that starts with its lower triangle, row by row. The sketches' tables follow it
+with the part of the right-hand side that they give, and call the two a *system*.
 """
 
 from functools import cache
@@ -27,12 +28,20 @@ def pack(gram: np.ndarray, right: np.ndarray) -> np.ndarray:
     return np.concatenate([gram[triangle(len(gram))], right])
 
 
-def unpack(packed: np.ndarray, size: int) -> np.ndarray:
-    """Return the symmetric matrices whose packed entries start the last axis."""
+def unpack(packed: np.ndarray, size: int, part: slice = slice(None)) -> np.ndarray:
+    """Return the symmetric matrices whose packed entries start the last axis, or some rows."""
     rows, columns = triangle(size)
     place = np.empty((size, size), dtype=np.intp)
     place[rows, columns] = place[columns, rows] = np.arange(len(rows))
-    return np.asarray(packed[..., place])
+    return np.asarray(packed[..., place[part]])
+
+
+def bilinear_probe(adjoints: np.ndarray, states: np.ndarray) -> np.ndarray:
+    """Return what multiplies a system in the sum over rows of ``adjoint @ (right - G @ state)``."""
+    rows, columns = triangle(states.shape[1])
+    outer = adjoints.T @ states
+    by_entry = outer[rows, columns] + outer[columns, rows] * (rows != columns)
+    return np.concatenate([-by_entry, adjoints.sum(axis=0)])
 
 
 def factorise(systems: np.ndarray, size: int) -> np.ndarray:
@@ -49,13 +58,13 @@ def substitute(factor: np.ndarray, right: np.ndarray) -> np.ndarray:
     return solution
 
 
-def solve_systems(systems: np.ndarray, out: np.ndarray) -> None:
-    """Solve each system into a row of ``out``, which is NaN where G is not positive definite."""
-    size, whole = out.shape[1], len(out) // 8 * 8
+def solve_in_place(grams: np.ndarray, rights: np.ndarray) -> None:
+    """Overwrite right-hand sides, ``(fields, k, size)``, with solutions, or NaN where G fails."""
+    whole = len(rights) // 8 * 8
     if whole:
-        _solve(systems[:whole], size, out[:whole], EIGHT)
-    if whole < len(out):
-        _solve(systems[whole:], size, out[whole:], ONE)
+        _solve(grams[:whole], rights[:whole], EIGHT)
+    if whole < len(rights):
+        _solve(grams[whole:], rights[whole:], ONE)
 
 
 @kernel
@@ -103,15 +112,18 @@ def _substitute(factor: np.ndarray, x: np.ndarray, width: Width) -> None:
 
 
 @kernel
-def _solve(systems: np.ndarray, size: int, out: np.ndarray, width: Width) -> None:
-    lanes, packed = len(width), size * (size + 1) // 2
-    factor, x = np.empty((packed, lanes)), np.empty((size, lanes))
-    for first in range(0, len(systems), lanes):
-        group = systems[first : first + lanes]
-        _factorise(group, size, factor, width)
-        for i in range(size):
-            store(x, i * lanes, gather(group, packed + i, systems.shape[1], width))
-        _substitute(factor, x, width)
-        for lane in range(lanes):
+def _solve(grams: np.ndarray, rights: np.ndarray, width: Width) -> None:
+    _, loads, size = rights.shape
+    lanes = len(width)
+    factor = np.empty((size * (size + 1) // 2, lanes))
+    x = np.empty((size, lanes))
+    for first in range(0, len(grams), lanes):
+        _factorise(grams[first : first + lanes], size, factor, width)
+        for j in range(loads):
             for i in range(size):
-                out[first + lane, i] = x[i, lane]
+                at = (first * loads + j) * size + i
+                store(x, i * lanes, gather(rights, at, loads * size, width))
+            _substitute(factor, x, width)
+            for lane in range(lanes):
+                for i in range(size):
+                    rights[first + lane, j, i] = x[i, lane]
