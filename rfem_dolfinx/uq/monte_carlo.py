@@ -110,8 +110,9 @@ def monte_carlo(
         raise ValueError(
             "samples, corrections, solutions and the kind of draw must be the same on every rank"
         )
-    space = problem.u.function_space
-    layout = zlib.crc32(space.dofmap.list.tobytes()), problem.u.x.array.size
+    solution = problem.u[0] if sampler.loads else problem.u
+    space = solution.function_space
+    layout = zlib.crc32(space.dofmap.list.tobytes()), solution.x.array.size
     if len(set(sharing.gather((*layout, sampler.loads, sampler.outputs, sampler.exact)))) > 1:
         raise ValueError("the ranks of comm must hold the same mesh, function space and problem")
 
