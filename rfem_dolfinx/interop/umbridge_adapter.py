@@ -1,6 +1,7 @@
 """A problem's outputs as a UM-Bridge model."""
 
 import json
+import signal
 import threading
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
@@ -64,8 +65,8 @@ class ProblemModel(umbridge.Model):
             raise ValueError("this problem has no coefficient, which would be the model's input")
         super().__init__(name)
         self._problem = problem
-        self._in_xi = sampler.prior is not None
-        self._input_size = sampler.prior.size if self._in_xi else sampler.reader.owned
+        self._in_xi = sampler.modes > 0
+        self._input_size = sampler.modes or sampler.reader.owned
         self._output_shape = (*([sampler.loads] if sampler.loads else []), sampler.outputs)
         self._output_size = int(np.prod(self._output_shape))
         # The place in the input of each of the problem's own values.
@@ -73,6 +74,7 @@ class ProblemModel(umbridge.Model):
         if not self._in_xi and sampler.reader.space is not None:
             self._places = numbering(sampler.reader.space).index
         self._lock = threading.Lock()
+        _survive_broken_pipes()
 
     def get_input_sizes(self, config: Any = None) -> list[int]:
         """Return the length of the one input."""
@@ -140,6 +142,13 @@ class ProblemModel(umbridge.Model):
         values = _vector(parameters[0], self._input_size, "xi" if self._in_xi else "the field")
         rtol = (config or {}).get("rtol")
         return {"xi" if self._in_xi else "p": values[self._places], "rtol": rtol}
+
+
+def _survive_broken_pipes() -> None:
+    """Ignore SIGPIPE, as Python does. PETSc makes it fatal, so a client that left would end us."""
+    if hasattr(signal, "SIGPIPE") and threading.current_thread() is threading.main_thread():
+        # Python does not know of PETSc's handler: this is its own, or one that the user has set.
+        signal.signal(signal.SIGPIPE, signal.getsignal(signal.SIGPIPE) or signal.SIG_IGN)
 
 
 def _vector(values: Any, size: int, name: str) -> np.ndarray:

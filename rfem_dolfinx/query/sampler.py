@@ -11,6 +11,8 @@ from rfem_dolfinx.query.driver import QueryDriver
 from rfem_dolfinx.solvers.full_model import require_accuracy
 
 Samples = tuple[np.ndarray | None, np.ndarray | None]
+# Full solves to this tolerance leave no bias that is worth correcting.
+_EXACT = 1e-8
 
 
 class Sampler:
@@ -23,6 +25,7 @@ class Sampler:
         loads: The number of loads, or 0.
         outputs: The number of outputs.
         exact: Whether the cheap answers are the full model's already.
+        modes: The length of ``xi``, or 0. A loaded problem may have one without a ``prior``.
     """
 
     def __init__(
@@ -32,12 +35,14 @@ class Sampler:
         self._driver, self._guard = driver, guard
         self.ranks, self.reader, self.prior = model.system.ranks, model.reader, prior
         self.loads, self.outputs = len(model.loads or ()), len(model.outputs or ())
-        self.exact = not driver.sketches
+        self.exact = not driver.sketches and (driver.rtol or driver.default_aim) <= _EXACT
+        expansion = model.variables.expansion
+        self.modes = 0 if expansion is None else len(expansion.modes)
 
     def cheap(self, fields: Any = None, xi: Any = None, solutions: bool = True) -> Samples:
         """Return the plain sketch's answers, unaudited, unless the problem is solved in full."""
         driver, routes = self._driver, self._driver.routes
-        if self.exact:
+        if not driver.sketches:
             rows, values = self._in_full(driver.rtol or driver.default_aim, driver.rtol, fields, xi)
             return rows if solutions else None, values
         all_rows, all_values = [], []

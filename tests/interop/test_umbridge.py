@@ -1,3 +1,4 @@
+import signal
 import socket
 import subprocess
 import sys
@@ -73,7 +74,9 @@ def serve():
     from aiohttp import web
 
     web.run_app = partial(web.run_app, host="127.0.0.1")  # Else it listens on every address.
-    umbridge.serve_models(models()[2], port=int(sys.argv[1]), max_workers=2)
+    served = models()[2]
+    signal.raise_signal(signal.SIGPIPE)  # As when a client leaves in the middle of a reply.
+    umbridge.serve_models(served, port=int(sys.argv[1]), max_workers=2)
 
 
 @pytest.mark.parametrize("name", ["forward", "whole"])

@@ -3,6 +3,7 @@ import subprocess
 import sys
 import tracemalloc
 import warnings
+from functools import partial
 from pathlib import Path
 
 from mpi4py import MPI
@@ -76,7 +77,7 @@ def generators(seed, count):
 
 @pytest.fixture(scope="module")
 def medium():
-    return Medium()
+    return Medium(max_error=None)
 
 
 def test_correcting_every_sample_is_plain_monte_carlo():
@@ -90,7 +91,7 @@ def test_correcting_every_sample_is_plain_monte_carlo():
         )
 
 
-@pytest.mark.parametrize("make", [Medium, crude])
+@pytest.mark.parametrize("make", [partial(Medium, max_error=None), crude])
 def test_intervals_cover_the_brute_force_moments(make):
     medium = make()
     nodes, weights = np.polynomial.legendre.leggauss(8)
@@ -204,7 +205,7 @@ def test_a_bad_field_is_named_by_its_sample(medium):
 
 def on_three_ranks():
     world = MPI.COMM_WORLD
-    whole, distributed = Medium(), Medium(world)
+    whole, distributed = Medium(max_error=None), Medium(world, max_error=None)
 
     # With 2 corrections, one rank has none; with 2 samples, it has nothing at all.
     for samples, corrections in [(500, 2), (2, 2)]:
