@@ -29,7 +29,7 @@ import rfem_dolfinx as rfem
 options = command_line(__doc__).parse_args()
 require_one_rank()
 
-n, modes, steps = (16, 6, 600) if options.quick else (32, 10, 2000)
+n, modes, steps = (12, 6, 400) if options.quick else (32, 10, 2000)
 domain = mesh.create_unit_square(MPI.COMM_WORLD, n, n)
 V = fem.functionspace(domain, ("Lagrange", 1))
 Q = fem.functionspace(domain, ("DG", 0))

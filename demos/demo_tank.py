@@ -114,7 +114,7 @@ def gauss_newton(change: np.ndarray) -> tuple[np.ndarray, list[float]]:
 
 
 count = len(data.voltages)
-figure = Figure(figsize=(max(2.7 * count + 1, 5), 8), layout="constrained")
+figure = Figure(figsize=(2.7 * count + 1, 8), layout="constrained")
 axes = figure.subplots(3, count, squeeze=False, sharey="row", height_ratios=[3, 3, 2])
 triangles = Triangulation(nodes[:, 0], nodes[:, 1], V.dofmap.list)
 x, y = tank_data.pixel_centres()

@@ -53,6 +53,11 @@ class ElectrodeModel:
         ValueError: If a tag has no facets or some inside the mesh, or an impedance is not positive.
     """
 
+    _problem: SketchedProblem
+    _conductances: np.ndarray
+    _rtol: float
+    _amplification: float
+
     def __init__(
         self,
         V: fem.FunctionSpace,

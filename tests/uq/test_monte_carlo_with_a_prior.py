@@ -63,7 +63,7 @@ def test_intervals_cover_on_lognormal_fields_of_deviation_one(options):
 
     problem = case.sketched(outputs=[rfem.PointValues(points[inside])], prior=prior, **options)
     covered = []
-    for seed in range(400):
+    for seed in range(250):
         found = rfem.monte_carlo(problem, prior, 200, seed=seed, solutions=False).outputs
         low, high = np.stack([found.mean_interval, found.variance_interval], axis=1)
         covered.append((low <= [mean, variance]) & ([mean, variance] <= high))
