@@ -18,9 +18,9 @@ class Case:
         mesh: The mesh.
         a: The bilinear form.
         L: The load.
-        coefficient: The piecewise constant function in `a` that changes between queries.
+        coefficient: The function in `a` that changes between queries.
         bcs: The Dirichlet conditions.
-        midpoints: The cell midpoints, shape (cells, 3), in the order of `coefficient.x.array`.
+        midpoints: Where each of its values stands, shape (values, 3): for DG0, the cell midpoints.
     """
 
     mesh: Mesh

@@ -12,7 +12,7 @@ from matplotlib.ticker import FuncFormatter, NullFormatter
 from benchmarks.report import results_folder
 
 _SUITES = ("ball", "accuracy", "tolerance", "pymor")
-_FAMILIES = ("iid", "smooth", "inclusions")
+_FAMILIES = ("iid", "smooth", "inclusions", "rough")
 _OURS = "#0072B2"
 _STYLES: dict[str, dict[str, Any]] = {
     "rfem, default": {"color": _OURS, "marker": "*", "markersize": 14, "linestyle": ""},
@@ -35,7 +35,7 @@ def draw(results: Path, picture: Path) -> None:
     ]
     if not runs:
         raise SystemExit(f"nothing to draw: first run python -m benchmarks {' '.join(_SUITES)}")
-    figure = Figure(figsize=(11, 4.6), layout="constrained")
+    figure = Figure(figsize=(13, 4.6), layout="constrained")
     panels = figure.subplots(1, len(_FAMILIES), sharex=True, sharey=True)
     legend = {}
     for axes, family in zip(panels, _FAMILIES):

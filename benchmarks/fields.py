@@ -1,7 +1,7 @@
-"""The three families of random fields.
+"""The families of random fields.
 
 Each function returns a float64 array of shape (count, cells). Row k does not depend on `count`.
-Smooth and inclusion fields are functions of position, so they are the same on any partition.
+All but iid fields are functions of position, so they are the same on any partition.
 """
 
 from collections.abc import Callable
@@ -13,7 +13,8 @@ type Seed = int | np.random.Generator | None
 type Family = Callable[[np.ndarray, int, Seed], np.ndarray]
 
 _FEATURES = 200
-_LENGTH = 0.5
+_SMOOTH_LENGTH = 0.5
+_ROUGH_LENGTH = 0.15
 _BLOCK = 1024  # cells whose coordinates and sums stay in the first-level cache
 
 # cos(2 pi t) as a polynomial in t^2 for |t| <= 1/2, to float32's precision. Unlike a call to the
@@ -30,13 +31,15 @@ def iid(midpoints: np.ndarray, count: int, seed: Seed) -> np.ndarray:
     return np.random.default_rng(seed).uniform(0.1, 100.0, (count, len(midpoints)))
 
 
-def gaussian(midpoints: np.ndarray, count: int, seed: Seed) -> np.ndarray:
-    """Return Gaussian fields of covariance exp(-2 d^2), each from its own 200 Fourier features."""
+def gaussian(
+    midpoints: np.ndarray, count: int, seed: Seed, length: float = _SMOOTH_LENGTH
+) -> np.ndarray:
+    """Return Gaussian fields of covariance exp(-d^2 / (2 length^2)), by random Fourier features."""
     rng = np.random.default_rng(seed)
     x = np.ascontiguousarray(midpoints.T, dtype=np.float32)
     fields = np.empty((count, len(midpoints)))
     for field in fields:
-        waves = rng.normal(scale=1 / (2 * np.pi * _LENGTH), size=(_FEATURES, 3))
+        waves = rng.normal(scale=1 / (2 * np.pi * length), size=(_FEATURES, 3))
         shifts = rng.uniform(size=_FEATURES)
         _sum_cosines(x, waves.astype(np.float32), shifts.astype(np.float32), field)
         field *= np.sqrt(2 / _FEATURES)
@@ -47,6 +50,17 @@ def smooth(midpoints: np.ndarray, count: int, seed: Seed) -> np.ndarray:
     """Return lognormal fields: the exponential of `gaussian`."""
     fields = gaussian(midpoints, count, seed)
     return np.exp(fields, out=fields)
+
+
+def rough(midpoints: np.ndarray, count: int, seed: Seed) -> np.ndarray:
+    """Return lognormal fields like `smooth`, but of correlation length 0.15."""
+    fields = gaussian(midpoints, count, seed, _ROUGH_LENGTH)
+    return np.exp(fields, out=fields)
+
+
+def two_valued(midpoints: np.ndarray, count: int, seed: Seed) -> np.ndarray:
+    """Return fields that are 3 or 12, by the sign of a Gaussian field of length 0.15."""
+    return np.where(gaussian(midpoints, count, seed, _ROUGH_LENGTH) > 0, 12.0, 3.0)
 
 
 def inclusions(midpoints: np.ndarray, count: int, seed: Seed) -> np.ndarray:
@@ -62,7 +76,12 @@ def inclusions(midpoints: np.ndarray, count: int, seed: Seed) -> np.ndarray:
     return fields
 
 
-FAMILIES: dict[str, Family] = {"iid": iid, "smooth": smooth, "inclusions": inclusions}
+FAMILIES: dict[str, Family] = {
+    "iid": iid,
+    "smooth": smooth,
+    "inclusions": inclusions,
+    "rough": rough,
+}
 
 
 @numba.njit(cache=True, fastmath={"contract"})

@@ -23,6 +23,14 @@ def exponential_problem(size: float) -> Case:
     return replace(case, a=ufl.exp(m) * ufl.inner(ufl.grad(u), ufl.grad(v)) * ufl.dx)
 
 
+def nodal_problem(size: float) -> Case:
+    """Return the ball problem with exp(m) for p, where m is continuous and piecewise linear."""
+    case = ball_problem(size)
+    m, (v, u) = fem.Function(case.space), case.a.arguments()
+    a = ufl.exp(m) * ufl.inner(ufl.grad(u), ufl.grad(v)) * ufl.dx
+    return replace(case, a=a, coefficient=m, midpoints=case.space.tabulate_dof_coordinates())
+
+
 def elasticity_problem(size: float) -> Case:
     """Return a clamped ball of Young's modulus p, pulled down where the ball problem has a load."""
     case = ball_problem(size)

@@ -1,10 +1,12 @@
-"""Run an iterative peer at the loosest tolerance that is as accurate as a given error.
+"""Run a peer with its fastest solver, at the loosest tolerance that reaches a given error.
 
 One solve per field records the residual and the true error at every iteration. That gives the
 error at every tolerance, so the search is exact, and its records can be kept on disk.
 """
 
 import statistics
+from collections.abc import Iterable
+from contextlib import suppress
 from functools import partial
 from typing import Any
 
@@ -15,16 +17,22 @@ import numpy as np
 
 from benchmarks.cache import cached, digest
 from benchmarks.peers.krylov import CG, Iterative
+from benchmarks.peers.stock import DIRECT
 from benchmarks.sample import Sample
-from benchmarks.timing import Run, time_each
+from benchmarks.timing import Run, seconds, time_each
 
 # Records go to the first of these tolerances that is tight enough.
 DEPTHS = (1e-3, 1e-6, 1e-11)
-# A preconditioner this much slower than another, on the first fields, is not timed further.
-_HOPELESS = 1.25
+# Every solver is first tried on so many fields. Those this much slower than the best go no further.
+_TRIAL = 3
+_HOPELESS = 1.5
+# CG is not asked for a smaller error, which it could not show against the reference solutions.
+_LEAST_ERROR = 1e-9
 
 
-def matched(peer: Iterative, sample: Sample, error: float, budget: float = 1.0) -> Run:
+def matched(
+    peer: Iterative, sample: Sample, error: float, budget: float = 1.0, among: Iterable[str] = ()
+) -> Run:
     """Time the peer with its fastest preconditioner, at a mean error of at most `error`.
 
     Args:
@@ -32,22 +40,46 @@ def matched(peer: Iterative, sample: Sample, error: float, budget: float = 1.0) 
         sample: The fields on which its error is measured and it is timed.
         error: The mean relative error to reach.
         budget: About how many seconds to spend timing each promising preconditioner.
+        among: The preconditioners to try. Default: all.
     """
-    runs: list[Run] = []
+
+    def measure(name: str, fields: Sample, budget: float, least: int) -> Run:
+        tolerance, reached = loosest_tolerance(peer, peer.preconditioners[name], fields, error)
+        peer.use(peer.preconditioners[name])
+        times = time_each(partial(peer.solve, tolerance=tolerance), fields.fields, budget, least)
+        return Run(peer.name, name, times, reached, {"tolerance": tolerance, "tried": tried})
+
     tried: dict[str, float] = {}
-    for name, options in peer.preconditioners.items():
-        tolerance, reached = loosest_tolerance(peer, options, sample, error)
+    for name in among or peer.preconditioners:
+        tried[name] = measure(name, sample.first(_TRIAL), 0.0, _TRIAL).seconds
+    promising = [name for name in tried if tried[name] <= _HOPELESS * min(tried.values())]
+    return min((measure(name, sample, budget, 5) for name in promising), key=lambda r: r.seconds)
+
+
+def fastest(peer: Iterative, sample: Sample, error: float, budget: float = 1.0) -> Run:
+    """Like `matched`, where a direct solver may be the fastest, as it often is in the plane."""
+    tried = {}
+    for name, options in DIRECT.items():
         peer.use(options)
-        solve = partial(peer.solve, tolerance=tolerance)
-        times = time_each(solve, sample.fields[:3], budget / 4, least=1)
-        # It is dropped only if it lost on every field, so that one slow moment does not decide.
-        if not any(all(t > _HOPELESS * r for t, r in zip(times, run.times)) for run in runs):
-            rest = sample.fields[len(times) :]
-            times += time_each(solve, rest, budget, least=5 - len(times))
-            details = {"tolerance": tolerance, "tried": tried}
-            runs.append(Run(peer.name, name, times, reached, details))
-        tried[name] = statistics.median(times)
-    return min(runs, key=lambda run: run.seconds)
+        solve = partial(peer.solve, tolerance=0.5)
+        tried[name] = statistics.median(time_each(solve, sample.fields[:7], budget / 4, _TRIAL))
+    best = min(tried, key=tried.__getitem__)
+    peer.use(DIRECT[best])
+    times = time_each(solve, sample.fields, budget, least=5)
+    errors = sample.first(_TRIAL).errors(map(solve, sample.fields[:_TRIAL]))
+    direct = Run(peer.name, best, times, float(errors.mean()), {"tried": tried})
+
+    # A residual of 100 times the error is no tighter than CG will need, so this drops no winner.
+    error = max(error, _LEAST_ERROR)
+    rivals = []
+    for name, options in peer.preconditioners.items():
+        with suppress(RuntimeError):  # CG may not converge at all.
+            peer.use(options)
+            solves = (seconds(peer.solve, p, min(100 * error, 0.5)) for p in sample.fields[:_TRIAL])
+            if any(taken < direct.seconds for taken in solves):
+                rivals.append(name)
+    runs = [matched(peer, sample, error, budget, rivals)] if rivals else []
+    return min([direct, *runs], key=lambda run: run.seconds)
 
 
 def loosest_tolerance(
@@ -65,7 +97,9 @@ def error_curve(
     peer: Iterative, options: dict[str, Any], sample: Sample, depth: float
 ) -> tuple[np.ndarray, np.ndarray]:
     """Return a falling tolerance for each way that the solves can stop, and its mean error."""
-    key = digest(sample.key, repr((peer.name, CG | options, depth, PETSc.Sys.getVersion())))
+    key = digest(
+        sample.key, repr((peer.name, peer.start, CG | options, depth, PETSc.Sys.getVersion()))
+    )
     stored = cached(f"history-{key}", lambda: _record(peer, options, sample, depth))
     histories = np.split(stored["steps"], stored["ends"][:-1])
     # CG stops at the first residual under the tolerance, so only new lows matter.
@@ -86,7 +120,7 @@ def _record(
     """Return the relative residual and error of every iterate, and where each field's rows end."""
     if options["pc_type"] == "eisenstat":
         # It iterates on a transformed unknown. Plain SOR takes the same steps, in the open.
-        options = {"pc_type": "sor", "pc_sor_omega": options["pc_eisenstat_omega"]}
+        options = options | {"pc_type": "sor", "pc_sor_omega": options["pc_eisenstat_omega"]}
     peer.use(options)
     steps: list[tuple[float, float]] = []
     histories = []

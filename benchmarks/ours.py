@@ -1,8 +1,9 @@
 """Build and time a `SketchedProblem`, through its public interface."""
 
 import time
+from collections import Counter
 from collections.abc import Callable, Iterable, Iterator
-from functools import partial
+from contextlib import contextmanager
 from typing import Any
 
 import numpy as np
@@ -14,6 +15,7 @@ from benchmarks.sample import Sample, solved_sample
 from benchmarks.timing import Run, seconds
 
 NAME = "rfem"
+ROUTES = ("sketched", "iterative", "direct")
 WARM_UP_SIZE = 0.16  # the cell size of a ball on which everything compiles
 
 # No two uses share a seed, so timed fields are always new to the problem.
@@ -31,7 +33,7 @@ def build(case: Case, **options: Any) -> tuple[rfem.SketchedProblem, float]:
 
 def warm_up(small: Case) -> None:
     """Import and compile what the offline stage needs, so that it is not timed."""
-    build(small)[0].solve()
+    build(small, max_error=None)[0].solve()
 
 
 def error_sample(case: Case, family: Family, count: int) -> Sample:
@@ -65,13 +67,35 @@ def batch_runs(
     count: int,
 ) -> list[Run]:
     """Measure `solve_many` for each named problem and `rtol`, on batches of `count` fields."""
-    solvers = [partial(problem.solve_many, rtol=rtol) for problem, rtol in settings.values()]
-    errors = [sample.errors(solve(sample.fields)) for solve in solvers]
     out = np.empty((count, sample.exact.shape[1]))
-    times = time_batches([partial(solve, out=out) for solve in solvers], batches)
-    return [run(*measured) for measured in zip(settings, times, errors)]
+    times: dict[str, list[float]] = {name: [] for name in settings}
+    counts: dict[str, Counter[str]] = {name: Counter() for name in settings}
+    for fields in batches:
+        for name, (problem, rtol) in settings.items():
+            with counting(problem, counts[name]):
+                times[name].append(seconds(problem.solve_many, fields, rtol=rtol, out=out) / count)
+    # Errors come last: a stream's first answers are audited more often than those that are timed.
+    errors = {
+        name: sample.errors(problem.solve_many(sample.fields, rtol=rtol))
+        for name, (problem, rtol) in settings.items()
+    }
+    return [run(name, times[name][1:], errors[name], counts[name]) for name in settings]
 
 
-def run(setting: str, times: list[float], errors: np.ndarray) -> Run:
-    """Return the record of one of our settings, with each field's error."""
-    return Run(NAME, setting, times, float(errors.mean()), {"errors": errors.tolist()})
+@contextmanager
+def counting(problem: rfem.SketchedProblem, total: Counter[str]) -> Iterator[None]:
+    """Add to `total` the routes of the queries in a `with` block."""
+    before = Counter(problem.counts)
+    yield
+    total.update(Counter(problem.counts) - before)
+
+
+def run(
+    setting: str, times: list[float], errors: np.ndarray, counts: Counter[str] | None = None
+) -> Run:
+    """Return the record of one of our settings, with each field's error and each route's share."""
+    details: dict[str, Any] = {"errors": errors.tolist()}
+    if counts:
+        queries = sum(counts[route] for route in ROUTES)
+        details["routes"] = {route: number / queries for route, number in counts.items()}
+    return Run(NAME, setting, times, float(errors.mean()), details)

@@ -8,7 +8,12 @@ from dataclasses import asdict, dataclass, field
 from pathlib import Path
 from typing import Any
 
+import llvmlite.binding
+
 from benchmarks.timing import Run
+
+# Speed-up targets are stated for AVX-512. Narrower vectors are held to this share of them.
+_WITHOUT_AVX512 = 0.6
 
 
 def results_folder(quick: bool) -> Path:
@@ -67,7 +72,16 @@ class Report:
     def speedup(self, name: str, ours: Run, peer: Run, at_least: float | None = None) -> None:
         """Add how many times faster we are than the peer."""
         ratio = peer.seconds / ours.seconds
+        if at_least is not None and not has_avx512():
+            at_least *= _WITHOUT_AVX512
         self.figure(f"{name}: speed-up over {peer.solver}", ratio, "x", at_least=at_least)
+
+    def promise(self, name: str, ours: Run, limit: float) -> None:
+        """Add how well a run's true errors keep within its `rtol` or `max_error`."""
+        ratios = [error / limit for error in ours.details["errors"]]
+        within = sum(ratio <= 1 for ratio in ratios) / len(ratios)
+        self.figure(f"{name}: worst error over the limit", max(ratios), "x", at_most=2)
+        self.figure(f"{name}: answers within the limit", within, "%", at_least=0.99)
 
     def payoff(self, name: str, offline: float, ours: Run, peer: Run) -> None:
         """Add the queries after which the offline stage has paid for itself: infinite if never."""
@@ -78,14 +92,18 @@ class Report:
     def __str__(self) -> str:
         if self.skipped:
             return f"skipped: {self.skipped}"
-        runs = [("fields", "solver", "setting", "ms per query", "error")]
+        runs = [("fields", "solver", "setting", "ms per query", "error", "worst", "routes")]
         for fields, run in self.runs:
             tolerance = run.details.get("tolerance")
             setting = run.setting + (f" to {tolerance:.2g}" if tolerance else "")
-            error = "" if run.error is None else f"{100 * run.error:.3g}%"
-            runs.append((fields, run.solver, setting, f"{1e3 * run.seconds:.4g}", error))
+            errors = map(_percent, (run.error, max(run.details.get("errors", []), default=None)))
+            shares = run.details.get("routes", {}).items()
+            routes = ", ".join(f"{_percent(share)} {route}" for route, share in shares)
+            runs.append((fields, run.solver, setting, f"{1e3 * run.seconds:.4g}", *errors, routes))
         figures = [("figure", "measured", "target", ""), *(f.row() for f in self.figures)]
-        return _table(runs, "<<<>>") + "\n\n" + _table(figures, "<>><")
+        note = "" if has_avx512() else f"; without AVX-512, speed-up targets x {_WITHOUT_AVX512}"
+        tables = [_table(runs, "<<<>>><")] if self.runs else []
+        return "\n\n".join([*tables, _table(figures, "<>><"), _machine()["processor"] + note])
 
     def write(self, folder: Path) -> None:
         """Write `<suite>.json` in the folder. An infinite value is written as null."""
@@ -100,11 +118,22 @@ class Report:
         (folder / f"{self.suite}.json").write_text(json.dumps(content, indent=1) + "\n")
 
 
+def has_avx512() -> bool:
+    """Tell whether this processor has vectors of 512 bits."""
+    return bool(llvmlite.binding.get_host_cpu_features().get("avx512f"))
+
+
+def _percent(share: float | None) -> str:
+    return "" if share is None else f"{100 * share:.3g}%"
+
+
 def _table(rows: list[tuple[str, ...]], alignment: str) -> str:
     widths = [max(map(len, column)) for column in zip(*rows)]
     lines = [rows[0], ["-" * width if title else "" for title, width in zip(rows[0], widths)]]
     return "\n".join(
-        "  ".join(f"{text:{side}{width}}" for text, side, width in zip(row, alignment, widths))
+        "  ".join(
+            f"{text:{side}{width}}" for text, side, width in zip(row, alignment, widths)
+        ).rstrip()
         for row in [*lines, *rows[1:]]
     )
 
@@ -115,6 +144,7 @@ def _machine() -> dict[str, Any]:
     models = (line.partition(":")[2].strip() for line in lines if line.startswith("model name"))
     return {
         "processor": next(models, platform.processor()),
+        "avx512": has_avx512(),
         "cores": os.cpu_count(),
         "load": os.getloadavg()[0],
         "python": platform.python_version(),

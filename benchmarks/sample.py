@@ -40,6 +40,11 @@ class Sample:
         pairs = zip(rows, self.exact, strict=True)
         return np.array([self.norm(row - exact) / self.norm(exact) for row, exact in pairs])
 
+    def first(self, count: int) -> "Sample":
+        """Return the sample of the first few fields."""
+        key = digest(self.key, f"first {count}")
+        return Sample(self.fields[:count], self.exact[:count], self.weight, key)
+
     def observed(self, outputs: scipy.sparse.csr_matrix) -> "Sample":
         """Return the same sample, with the Euclidean norm of `outputs @ u` as its norm."""
         key = digest(self.key, outputs.data, outputs.indices)

@@ -20,6 +20,7 @@ class Scale:
         budget: Seconds spent timing each promising setting of a peer.
         stride: Every `stride`-th block of an SPE10 layer is kept, in each direction.
         half_width: The Monte Carlo interval's half-width, relative to the mean.
+        darcy: Cells along a side of the Darcy problem. Other planes are scaled with it.
     """
 
     size: float
@@ -32,7 +33,9 @@ class Scale:
     budget: float
     stride: int
     half_width: float
+    darcy: int
 
 
-FULL = Scale(SIZE, LARGE_SIZE, 0.0645, 256, 5, 32, 200, 1.0, 1, 0.005)
-QUICK = Scale(0.2, 0.14, 0.3, 32, 3, 20, 24, 0.02, 5, 0.05)
+FULL = Scale(SIZE, LARGE_SIZE, 0.0645, 256, 3, 32, 200, 1.0, 1, 0.005, 256)
+# The quick ball is still too large to be solved directly by default.
+QUICK = Scale(0.12, 0.1, 0.3, 32, 3, 20, 24, 0.02, 5, 0.05, 64)

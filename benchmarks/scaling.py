@@ -1,4 +1,4 @@
-"""Time the ball on however many ranks and threads this process was given, and print JSON."""
+"""Time the ball and a plane on this process's ranks and threads, and print JSON."""
 
 import json
 import sys
@@ -9,21 +9,29 @@ from mpi4py import MPI
 
 from benchmarks import ours
 from benchmarks.ball import ball_problem
-from benchmarks.fields import iid
+from benchmarks.case import Case
+from benchmarks.fields import Family, iid, two_valued
 from benchmarks.scale import FULL, QUICK, Scale
 from benchmarks.timing import seconds
+from benchmarks.workloads.darcy import darcy_problem
 
 
 def main(scale: Scale) -> dict[str, list[float]]:
-    """Return the seconds of two offline stages, and the seconds per query of each batch."""
+    """Return the seconds of the ball's offline stage, and those per query of each batch."""
     ours.warm_up(ball_problem(ours.WARM_UP_SIZE))
     case = ball_problem(scale.size)
-    problem, first = ours.build(case)
-    offline = [MPI.COMM_WORLD.allreduce(first, MPI.MAX), _slowest(ours.build, case)]
+    problem, offline = ours.build(case)
+    measured = {"offline": [MPI.COMM_WORLD.allreduce(offline, MPI.MAX)]}
+    measured["batch"] = _batches(problem, case, iid, scale)
+    plane = darcy_problem(scale.darcy // 2, MPI.COMM_WORLD)
+    measured["direct batch"] = _batches(ours.build(plane, rtol=1e-8)[0], plane, two_valued, scale)
+    return measured
+
+
+def _batches(problem: Any, case: Case, family: Family, scale: Scale) -> list[float]:
     out = ours.solutions(problem, scale.batch)
-    batches = ours.new_batches(case, iid, scale.batch, scale.repeats)
-    times = [_slowest(problem.solve_many, fields, out=out) / scale.batch for fields in batches]
-    return {"offline": offline, "batch": times[1:]}
+    batches = ours.new_batches(case, family, scale.batch, scale.repeats)
+    return [_slowest(problem.solve_many, fields, out=out) / scale.batch for fields in batches][1:]
 
 
 def _slowest(call: Callable[..., Any], *args: Any, **kwargs: Any) -> float:

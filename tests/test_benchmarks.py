@@ -14,13 +14,14 @@ pytest.importorskip("gmsh")
 
 from benchmarks import cache, fields
 from benchmarks.ball import ball_problem
-from benchmarks.matching import loosest_tolerance, matched
+from benchmarks.matching import fastest, loosest_tolerance, matched
 from benchmarks.peers.limit import read_and_write
 from benchmarks.peers.stock import DIRECT, Stock
 from benchmarks.peers.tuned import Tuned
 from benchmarks.points import point_evaluation
 from benchmarks.report import Report
 from benchmarks.sample import solved_sample
+from benchmarks.spe10 import spe10_problem
 from benchmarks.timing import Run
 
 ITERATIVE = [(peer, name) for peer in (Stock, Tuned) for name in peer.preconditioners]
@@ -82,9 +83,10 @@ def test_iterative_peers_reach_the_reference(case, sample, kind, name):
     assert (case.coefficient.x.array == 1).all()
 
 
+@pytest.mark.parametrize("kind", [Stock, Tuned])
 @pytest.mark.parametrize("name", DIRECT)
-def test_direct_peers_reach_the_reference(case, sample, name):
-    peer = Stock(case)
+def test_direct_peers_reach_the_reference(case, sample, kind, name):
+    peer = kind(case)
     peer.use(DIRECT[name])
     assert errors(peer, sample, 0.5).max() < 1e-9
 
@@ -110,6 +112,22 @@ def test_a_matched_run_names_a_setting_that_gives_its_error(case, sample):
     peer.use(peer.preconditioners[run.setting])
     assert errors(peer, sample, run.details["tolerance"]).mean() == pytest.approx(run.error)
     assert run.error <= 1e-2
+
+
+def test_the_tuned_peer_starts_from_the_scaled_reference_solution(case):
+    sample = solved_sample(case, np.full((1, len(case.midpoints)), 7.0))
+    peer = Tuned(case)
+    peer.use(peer.preconditioners["jacobi"])
+    assert errors(peer, sample, 0.9).max() < 1e-7
+
+
+@pytest.mark.parametrize("kind", [Stock, Tuned])
+def test_the_fastest_solver_is_accurate_with_boundary_values(kind):
+    layers = np.exp(np.random.default_rng(0).normal(size=(5, 12, 8)))
+    case, rows = spe10_problem(layers, hard=False)
+    run = fastest(kind(case), solved_sample(case, rows), 1e-6, budget=0.01)
+    assert run.error <= 1e-6
+    assert set(run.details["tried"]) <= {*DIRECT, *kind.preconditioners}
 
 
 def test_an_error_out_of_reach_is_refused(case, sample):
@@ -148,7 +166,7 @@ def test_smooth_fields_have_the_stated_covariance():
 def test_a_missed_target_is_reported(tmp_path):
     report = Report("example")
     fast, slow = Run("rfem", "default", [1.0, 2.0, 9.0]), Run("stock", "icc", [12.0])
-    report.speedup("batch", fast, slow, at_least=7)
+    report.speedup("batch", fast, slow, at_least=11)
     report.figure("error", 0.02, "%", at_most=0.025)
     report.payoff("batch", 95.0, fast, slow)
     report.payoff("never", 95.0, slow, fast)

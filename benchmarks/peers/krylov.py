@@ -18,11 +18,12 @@ class Iterative(Protocol):
     """A solver whose error is set by a residual tolerance."""
 
     name: str
+    start: str
     preconditioners: dict[str, dict[str, Any]]
     ksp: PETSc.KSP
 
     def use(self, options: dict[str, Any]) -> None:
-        """Switch to CG with these PETSc options, and warm it up."""
+        """Switch to these PETSc options, which add to CG's, and warm them up."""
 
     def solve(self, field: np.ndarray, tolerance: float) -> np.ndarray:
         """Return the solution, laid out like `u.x.array`, in a buffer that is reused."""
@@ -39,4 +40,6 @@ def new_prefix() -> str:
 def require_convergence(ksp: PETSc.KSP) -> None:
     """Raise if the last solve failed, which PETSc does not do by itself."""
     if (reason := ksp.getConvergedReason()) <= 0:
-        raise RuntimeError(f"CG with {ksp.getPC().getType()} failed: KSPConvergedReason {reason}")
+        raise RuntimeError(
+            f"{ksp.getType()} with {ksp.getPC().getType()} failed: KSPConvergedReason {reason}"
+        )

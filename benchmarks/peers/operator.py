@@ -11,11 +11,12 @@ from benchmarks.case import Case
 
 
 class StoredOperator:
-    """A(p) and b on the free dofs, for a scalar form that is linear in p, with zero boundary data.
+    """A(p) and b on the free dofs, for a scalar form that is linear in a DG0 field p.
 
     Attributes:
         free: The dofs without a Dirichlet condition.
-        load: The load on those dofs.
+        load: The load on those dofs, without the share of the boundary values.
+        boundary: The boundary values, and zero on the free dofs.
         indptr: The row starts of A(p), in CSR form.
         indices: Its columns.
     """
@@ -26,8 +27,7 @@ class StoredOperator:
         fixed = np.full(len(load), np.nan)
         for bc in case.bcs:
             bc.set(fixed)
-        if np.nan_to_num(fixed).any():
-            raise ValueError("the stored operator needs boundary values of zero")
+        self.boundary = np.nan_to_num(fixed)
         self.free = np.flatnonzero(np.isnan(fixed))
         self.load = load[self.free]
         size = len(self.free)
@@ -40,15 +40,28 @@ class StoredOperator:
         rows, columns, cells = np.broadcast_arrays(
             dofs[:, :, None], dofs[:, None, :], cell_dofs[:, :, None]
         )
-        upper = (rows >= 0) & (columns >= rows)
+        matrices = _cell_matrices(case)
+        # Entries that are zero for every field, as across a right angle, would only add fill.
+        is_zero = np.abs(matrices) < 1e-13 * np.abs(matrices).max(axis=(1, 2), keepdims=True)
+        upper = (rows >= 0) & (columns >= rows) & ~is_zero
         places, entries = np.unique(rows[upper] * size + columns[upper], return_inverse=True)
         self._map = scipy.sparse.csc_matrix(
-            (_cell_matrices(case)[upper], (entries, cells[upper])), shape=(len(places), len(dofs))
+            (matrices[upper], (entries, cells[upper])), shape=(len(places), len(dofs))
         )
         labels = np.arange(1, len(places) + 1)
         pattern = scipy.sparse.csr_matrix((labels, np.divmod(places, size)), shape=(size, size))
         pattern = pattern.maximum(pattern.T).sorted_indices()
         self.indptr, self.indices, self._mirror = pattern.indptr, pattern.indices, pattern.data - 1
+
+        lifted = np.einsum("cij,cj->ci", matrices, self.boundary[space.dofmap.list])
+        touched = (dofs >= 0) & (lifted != 0)
+        self._lift = scipy.sparse.csr_matrix(
+            (lifted[touched], (dofs[touched], cells[:, :, 0][touched])), shape=(size, len(dofs))
+        )
+
+    def right_side(self, field: np.ndarray) -> np.ndarray:
+        """Return the load, less what the boundary values add to A(field) u."""
+        return self.load - self._lift @ field if self._lift.nnz else self.load
 
     def values(self, field: np.ndarray, out: np.ndarray | None = None) -> np.ndarray:
         """Return the CSR values of A(field)."""

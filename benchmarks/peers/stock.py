@@ -28,6 +28,7 @@ class Stock:
     """Assembles the matrix and the load for each field, then solves from zero."""
 
     name = "stock"
+    start = "zero"
     preconditioners: ClassVar[dict[str, dict[str, Any]]] = {
         "icc": {"pc_type": "icc"},
         "jacobi": {"pc_type": "jacobi"},

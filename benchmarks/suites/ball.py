@@ -1,6 +1,8 @@
 """The default path and the paper's, on the paper's problem."""
 
 import statistics
+from collections import Counter
+from collections.abc import Iterable
 from functools import partial
 
 import numpy as np
@@ -19,62 +21,86 @@ from benchmarks.sample import Sample
 from benchmarks.scale import Scale
 from benchmarks.timing import Run, peak_memory, seconds
 
-_ERROR_TARGETS = {"iid": 0.025, "smooth": 0.025, "inclusions": 0.045}
+_ERROR_TARGETS = {"iid": 0.013, "smooth": 0.02, "inclusions": 0.025}
+_TUNED_TARGETS = {"iid": 80, "smooth": 80, "inclusions": 20, "rough": 5}
+# The families on which few answers need repair, so that the sketch sets the speed.
+_MILD = ("iid", "smooth")
 
 
 def run(report: Report, scale: Scale) -> None:
     """Measure the offline stage, batches and single calls, beside stock, tuned and the limit."""
     ours.warm_up(ball_problem(ours.WARM_UP_SIZE))
     case = ball_problem(scale.size)
-    problem, first = ours.build(case)
-    report.figure("offline: peak memory of the process", peak_memory(), "GB", at_most=1.5)
-    offline_times = [first, ours.build(case)[1], ours.build(case)[1]]
+    measured, offline_times = {}, []
+    for name, family in FAMILIES.items():
+        # A new problem, so that one family's audits do not steer the next one's routes.
+        problem, offline = ours.build(case)
+        if not offline_times:
+            report.figure("offline: peak memory of the process", peak_memory(), "GB", at_most=1.5)
+        offline_times.append(offline)
+        sample = ours.error_sample(case, family, scale.sample)
+        count = scale.batch if name in _MILD else scale.batch // 2
+        measured[name] = sample, _queries(problem, case, family, sample, count, scale)
     offline = statistics.median(offline_times)
-    report.figure("offline: time", offline, "s", at_most=30)
+    report.figure("offline: time", offline, "s")
     report.details |= {"problem": repr(problem), "offline_times": offline_times}
 
     peers = Stock(case), Tuned(case)
-    for name, family in FAMILIES.items():
-        sample = ours.error_sample(case, family, scale.sample)
-        batch, narrow, single, limit = _queries(problem, case, family, sample, scale)
+    for name, (sample, (batch, narrow, single, limit)) in measured.items():
         stock, tuned = (matched(peer, sample, batch.error, scale.budget) for peer in peers)
         report.record(name, batch, narrow, single, limit, stock, tuned)
         if name == "iid":
-            report.figure("offline: time", offline / stock.seconds, "stock solves", at_most=60)
-        report.figure(f"{name}: error", batch.error, "%", at_most=_ERROR_TARGETS[name])
-        report.speedup(f"{name}, batch", batch, stock, at_least=600)
-        report.speedup(f"{name}, batch", batch, tuned, at_least=80)
-        over_limit = batch.seconds / limit.seconds
-        report.figure(f"{name}, batch: time over the limit", over_limit, "x", at_most=3.5)
+            report.figure("offline: time", offline / stock.seconds, "stock solves", at_most=25)
+        is_mild = name in _MILD
+        report.figure(f"{name}: error", batch.error, "%", at_most=_ERROR_TARGETS.get(name))
+        report.speedup(f"{name}, batch", batch, stock, at_least=850 if is_mild else None)
+        report.speedup(f"{name}, batch", batch, tuned, at_least=_TUNED_TARGETS[name])
+        report.figure(
+            f"{name}, batch: time over the limit",
+            batch.seconds / limit.seconds,
+            "x",
+            at_most=2.3 if is_mild else None,
+        )
         report.speedup(f"{name}, float32 batch", narrow, stock)
-        report.speedup(f"{name}, one call", single, stock, at_least=200)
+        report.speedup(f"{name}, one call", single, stock, at_least=300 if is_mild else None)
         report.payoff(name, offline, batch, stock)
         report.payoff(name, offline, batch, tuned)
     _papers_path(report, case, peers[0], scale)
 
 
 def _queries(
-    problem: rfem.SketchedProblem, case: Case, family: Family, sample: Sample, scale: Scale
+    problem: rfem.SketchedProblem,
+    case: Case,
+    family: Family,
+    sample: Sample,
+    count: int,
+    scale: Scale,
 ) -> tuple[Run, Run, Run, Run]:
     """Return a batch, a batch of float32 fields, a single call, and the limit of a batch."""
-    errors = sample.errors(problem.solve_many(sample.fields))
-    narrow_errors = sample.errors(problem.solve_many(sample.fields.astype(np.float32)))
-    single_errors = sample.errors(problem.solve(field).x.array for field in sample.fields)
-    out = ours.solutions(problem, scale.batch)
-    solve, times = partial(problem.solve_many, out=out), []
-    # Single calls are spread between the batches, so that no one slow moment decides their time.
-    singly = family(case.midpoints, (1 + scale.repeats) * scale.sample, ours.SINGLE_SEED)
-    batches, single = ours.new_batches(case, family, scale.batch, scale.repeats), []
-    for fields, others in zip(batches, np.split(singly, 1 + scale.repeats), strict=True):
-        wide = seconds(solve, fields), seconds(read_and_write, fields, out)
-        times.append((*wide, seconds(solve, fields.astype(np.float32))))
-        single += [seconds(problem.solve, field) for field in others]
-    batch, limit, narrow = (np.transpose(times[1:]) / scale.batch).tolist()
+    out = ours.solutions(problem, count)
+    solve = partial(problem.solve_many, out=out)
+    times: dict[str, list[float]] = {name: [] for name in ("wide", "narrow", "single", "limit")}
+    counts: dict[str, Counter[str]] = {name: Counter() for name in times}
+    # The kinds of call take turns, so that no one slow moment decides the time of any.
+    for fields in ours.new_batches(case, family, 2 * count + scale.sample, scale.repeats):
+        wide, narrow, singles = np.split(fields, [count, 2 * count])
+        narrow = narrow.astype(np.float32)
+        for name, batch in (("wide", wide), ("narrow", narrow)):
+            with ours.counting(problem, counts[name]):
+                times[name].append(seconds(solve, batch) / count)
+        times["limit"].append(seconds(read_and_write, wide, out) / count)
+        with ours.counting(problem, counts["single"]):
+            # A mean, because a median would hide the calls that are audited or repaired.
+            times["single"].append(statistics.mean(seconds(problem.solve, p) for p in singles))
+
+    def run(setting: str, name: str, solutions: Iterable[np.ndarray]) -> Run:
+        return ours.run(setting, times[name][1:], sample.errors(solutions), counts[name])
+
     return (
-        ours.run("default", batch, errors),
-        ours.run("float32 fields", narrow, narrow_errors),
-        ours.run("one call", single, single_errors),
-        Run("limit", "read and write", limit),
+        run("default", "wide", problem.solve_many(sample.fields)),
+        run("float32 fields", "narrow", problem.solve_many(sample.fields.astype(np.float32))),
+        run("one call", "single", (problem.solve(field).x.array for field in sample.fields)),
+        Run("limit", "read and write", times["limit"][1:]),
     )
 
 

@@ -1,8 +1,4 @@
-"""What error to expect on which fields, and whether estimates, tolerances and audits notice it."""
-
-import tempfile
-import warnings
-from pathlib import Path
+"""The plain sketch's error on each kind of field, and whether the estimates notice it."""
 
 import numpy as np
 
@@ -20,26 +16,18 @@ _TOLERANCES = (1e-1, 1e-2, 1e-4, 1e-8)
 
 
 def run(report: Report, scale: Scale) -> None:
-    """Measure errors alone, with a fresh set of audits for each kind of field."""
+    """Measure errors alone."""
     case = ball_problem(scale.size)
-    with tempfile.TemporaryDirectory() as folder:
-        path = Path(folder) / "ball.rfem"
-        ours.build(case)[0].save(path)
-        for family, powers in _POWERS:
-            fields = family(case.midpoints, scale.sample, ours.SAMPLE_SEED)
-            for power in powers:
-                problem = rfem.SketchedProblem.load(
-                    path, case.a, case.L, coefficient=case.coefficient, bcs=case.bcs
-                )
-                chosen = fields if power == 1 else fields[: scale.sample // 2] ** power
-                _measure(
-                    report, f"{family.__name__}**{power:g}", problem, solved_sample(case, chosen)
-                )
+    problem = ours.build(case, max_error=None)[0]
+    for family, powers in _POWERS:
+        fields = family(case.midpoints, scale.sample, ours.SAMPLE_SEED)
+        for power in powers:
+            chosen = fields if power == 1 else fields[: scale.sample // 2] ** power
+            _measure(report, f"{family.__name__}**{power:g}", problem, solved_sample(case, chosen))
 
 
 def _measure(report: Report, label: str, problem: rfem.SketchedProblem, sample: Sample) -> None:
-    with warnings.catch_warnings(record=True, action="always") as caught:
-        errors = sample.errors(problem.solve_many(sample.fields))
+    errors = sample.errors(problem.solve_many(sample.fields))
     ratios = np.array([problem.estimate_error(field) for field in sample.fields]) / errors
     worst = max(
         sample.errors(problem.solve_many(sample.fields, rtol=rtol)).max() / rtol
@@ -47,7 +35,6 @@ def _measure(report: Report, label: str, problem: rfem.SketchedProblem, sample: 
     )
     report.figure(f"{label}: mean error", errors.mean(), "%")
     report.figure(f"{label}: worst error", errors.max(), "%")
-    report.figure(f"{label}: warnings", sum(w.category is rfem.AccuracyWarning for w in caught))
     report.figure(
         f"{label}: estimate's worst factor", np.maximum(ratios, 1 / ratios).max(), "x", at_most=2
     )

@@ -5,7 +5,7 @@ from functools import partial
 from benchmarks import ours
 from benchmarks.ball import ball_problem
 from benchmarks.fields import gaussian, smooth
-from benchmarks.forms import elasticity_problem, exponential_problem
+from benchmarks.forms import elasticity_problem, exponential_problem, nodal_problem
 from benchmarks.matching import matched
 from benchmarks.peers.stock import Stock
 from benchmarks.report import Report
@@ -19,6 +19,7 @@ def run(report: Report, scale: Scale) -> None:
         ("P2", partial(ball_problem, degree=2), scale.p2_size, smooth, few, 300),
         ("elasticity", elasticity_problem, scale.size, smooth, few, 300),
         ("exp(m)", exponential_problem, scale.size, gaussian, scale.sample, 200),
+        ("exp(m), P1 m", nodal_problem, scale.size, gaussian, scale.sample, 100),
     ):
         ours.warm_up(make(1.5 * ours.WARM_UP_SIZE))
         case = make(size)
@@ -29,7 +30,7 @@ def run(report: Report, scale: Scale) -> None:
         stock = matched(Stock(case), sample, batch.error, scale.budget)
         report.record(name, batch, stock)
         report.figure(f"{name}: unknowns", problem.u.x.array.size)
-        report.figure(f"{name}: error", batch.error, "%")
+        report.figure(f"{name}: error", batch.error, "%", at_most=0.025)
         report.speedup(name, batch, stock, at_least=target)
         report.figure(f"{name}: offline time", offline, "s")
         report.payoff(name, offline, batch, stock)

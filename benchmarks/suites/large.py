@@ -23,16 +23,19 @@ def run(report: Report, scale: Scale) -> None:
     report.figure("offline: peak memory of the process", peak_memory(), "GB", at_most=4)
     report.details["problem"] = repr(problem)
 
-    sample, count = ours.error_sample(case, iid, scale.sample // 4), scale.batch // 4
-    errors, out = sample.errors(problem.solve_many(sample.fields)), ours.solutions(problem, count)
-    calls = [partial(problem.solve_many, out=out), partial(read_and_write, out=out)]
-    times, bare = ours.time_batches(calls, ours.new_batches(case, iid, count, scale.repeats))
-    batch, limit = ours.run("default", times, errors), Run("limit", "read and write", bare)
+    sample, count = ours.error_sample(case, iid, scale.sample // 6), scale.batch // 4
+    batches = ours.new_batches(case, iid, count, scale.repeats)
+    (batch,) = ours.batch_runs({"default": (problem, None)}, sample, batches, count)
+    report.figure("after the batches: peak memory, theirs included", peak_memory(), "GB")
+    bare = partial(read_and_write, out=ours.solutions(problem, count))
+    del problem
+    (times,) = ours.time_batches([bare], ours.new_batches(case, iid, count, scale.repeats))
+    limit = Run("limit", "read and write", times)
     stock = matched(Stock(case), sample, batch.error, scale.budget)
     report.record("iid", batch, limit, stock)
     report.figure("offline: time", offline, "s")
-    report.figure("offline: time", offline / stock.seconds, "stock solves", at_most=60)
-    report.figure("iid: error", batch.error, "%", at_most=0.025)
-    report.speedup("iid, batch", batch, stock, at_least=600)
+    report.figure("offline: time", offline / stock.seconds, "stock solves", at_most=25)
+    report.figure("iid: error", batch.error, "%", at_most=0.013)
+    report.speedup("iid, batch", batch, stock, at_least=850)
     report.figure("iid, batch: time over the limit", batch.seconds / limit.seconds, "x")
     report.payoff("iid", offline, batch, stock)

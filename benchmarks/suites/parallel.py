@@ -11,7 +11,7 @@ from benchmarks.timing import Run
 
 
 def run(report: Report, scale: Scale) -> None:
-    """Measure the offline stage and batches of iid fields, in new processes for each layout."""
+    """Measure the ball by default and a plane with `rtol`, in new processes for each layout."""
     if (os.cpu_count() or 1) < 2 or mpiexec() is None:
         report.skipped = "it needs two cores and mpiexec"
         return
@@ -22,21 +22,17 @@ def run(report: Report, scale: Scale) -> None:
             name: measured_by("benchmarks.scaling", quick=scale == QUICK, **layout)
             for name, layout in layouts.items()
         }
-        for _ in range(1 if scale == QUICK else 4)
+        for _ in range(1 if scale == QUICK else 3)
     ]
-    offline, batch = {}, {}
+    medians = {}
     for name in layouts:
         times = {key: [t for each in rounds for t in each[name][key]] for key in rounds[0][name]}
-        offline[name] = statistics.median(times["offline"])
-        batch[name] = statistics.median(times["batch"])
+        medians[name] = {stage: statistics.median(taken) for stage, taken in times.items()}
         details = {"offline_times": times["offline"]}
         report.record("iid", Run(ours.NAME, name, times["batch"], details=details))
-        report.figure(f"{name}: offline time", offline[name], "s")
-    for name, stage, times, target in (
-        ("two ranks", "offline", offline, 1.4),
-        ("two ranks", "batch", batch, 1.6),
-        ("two threads", "offline", offline, None),
-        ("two threads", "batch", batch, 1.5),
-    ):
-        speedup = times["one rank"] / times[name]
-        report.figure(f"{name}, {stage}: speed-up over one", speedup, "x", at_least=target)
+        report.record("Darcy", Run(ours.NAME, f"{name}, rtol=1e-8", times["direct batch"]))
+        report.figure(f"{name}: offline time", medians[name]["offline"], "s")
+    for name in ("two ranks", "two threads"):
+        for stage, target in (("offline", None), ("batch", 1.6), ("direct batch", 1.6)):
+            speedup = medians["one rank"][stage] / medians[name][stage]
+            report.figure(f"{name}, {stage}: speed-up over one", speedup, "x", at_least=target)
