@@ -20,6 +20,7 @@ if TYPE_CHECKING:
         EnrichedBasis,
         ExactProjection,
         LaplacianBasis,
+        PointSources,
         PointValues,
         RegionSketch,
         RowSampling,
@@ -28,6 +29,7 @@ if TYPE_CHECKING:
     from rfem_dolfinx.problem import SketchedProblem
     from rfem_dolfinx.query.error_report import ErrorReport
     from rfem_dolfinx.uq.monte_carlo import monte_carlo
+    from rfem_dolfinx.uq.random_field import RandomField
 
 __version__ = "0.2.0"
 
@@ -38,7 +40,9 @@ __all__ = [
     "ErrorReport",
     "ExactProjection",
     "LaplacianBasis",
+    "PointSources",
     "PointValues",
+    "RandomField",
     "ReducedModel",
     "RegionSketch",
     "RowSampling",
@@ -57,10 +61,14 @@ _NAMES_IN_MODULE = {
     "errors": "AccuracyWarning ConvergenceError StaleProblemError UnsupportedFormError",
     "forms.input_order": "from_input_order to_input_order",
     "model": "ReducedModel",
-    "options": "EnrichedBasis ExactProjection LaplacianBasis PointValues RegionSketch RowSampling",
+    "options": (
+        "EnrichedBasis ExactProjection LaplacianBasis PointSources PointValues RegionSketch "
+        "RowSampling"
+    ),
     "plotting.comparison": "plot_comparison",
     "problem": "SketchedProblem",
     "uq.monte_carlo": "monte_carlo",
+    "uq.random_field": "RandomField",
 }
 
 
