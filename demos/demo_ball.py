@@ -7,7 +7,8 @@ For each field p, find u with
 where f = 5 within 0.3 of (-0.5, 0, 0), and p is uniform on [0.1, 100] in each cell.
 
 A full solve assembles and solves A(p) u = b. A sketched solve looks for u = Psi r in a small
-basis Psi, and solves G r = Psi' b with a cheap estimate G of Psi' A(p) Psi.
+basis Psi, and solves G r = Psi' b with a cheap estimate G of Psi' A(p) Psi. Each answer is
+checked, and one that may be more than 10% wrong is repaired.
 """
 
 import time
@@ -37,7 +38,7 @@ if comm.rank == 0:
     gmsh.model.occ.synchronize()
     gmsh.model.addPhysicalGroup(3, [ball])
     for bound in ("Mesh.MeshSizeMin", "Mesh.MeshSizeMax"):
-        gmsh.option.setNumber(bound, 0.14 if options.quick else 0.0467)
+        gmsh.option.setNumber(bound, 0.12 if options.quick else 0.0467)
     gmsh.model.mesh.generate(3)
 domain = model_to_mesh(gmsh.model, comm, rank=0).mesh
 gmsh.finalize()
@@ -55,26 +56,31 @@ surface = fem.locate_dofs_topological(V, 2, mesh.exterior_facet_indices(domain.t
 bcs = [fem.dirichletbc(0.0, surface, V)]
 
 # The offline stage runs once. It needs no example fields.
-say("Running the offline stage...")
+say("Running the offline stage. The first run on a machine compiles its kernels too...")
 start = time.perf_counter()
 problem = rfem.SketchedProblem(a, L, coefficient=p, bcs=bcs)
 say(f"{problem}\nOffline stage:    {time.perf_counter() - start:.1f} s")
 
 # The online stage solves a batch, one row per field. Both sides are timed on one thread.
 threadpool_limits(1)
-fields = np.random.default_rng(comm.rank).uniform(0.1, 100, (128, p.x.array.size))
-solutions = problem.solve_many(fields)
+rng = np.random.default_rng(comm.rank)
+solutions = np.empty((128, problem.u.x.array.size))
 times = []
 for _ in range(5):
+    fields = rng.uniform(0.1, 100, (len(solutions), p.x.array.size))
     start = time.perf_counter()
     problem.solve_many(fields, out=solutions)
     times.append((time.perf_counter() - start) / len(fields))
+say(f"Routes taken:     {problem.counts}")
 sketched_time = np.median(times)
 
 # Measure the error against full solves of a few of the fields.
 checked = fields[:5]
 exact = [problem.solve_exact(field).copy() for field in checked]
-error = np.mean([relative_error(u, problem.solve(field)) for u, field in zip(exact, checked)])
+sketched = [fem.Function(V) for _ in checked]
+for function, row in zip(sketched, solutions):
+    function.x.array[:] = row
+error = np.mean([relative_error(*pair) for pair in zip(exact, sketched)])
 
 # A fair race: LinearProblem stops at the loosest tolerance that is as accurate as the sketch.
 stock = LinearProblem(
@@ -103,5 +109,6 @@ say(f"LinearProblem:    {1e3 * stock_time:.3g} ms a field, mean L2 error {stock_
 say(f"Speed-up:         {stock_time / sketched_time:.0f} times, against CG with Jacobi")
 
 picture = options.output / "ball.png"
-rfem.plot_comparison(exact[0], problem.solve(fields[0]), picture)
+p.x.array[:] = fields[0]
+rfem.plot_comparison(exact[0], sketched[0], picture, coefficient=p)
 say(f"Wrote {picture}")

@@ -15,7 +15,7 @@ from mpi4py import MPI
 
 import numpy as np
 import ufl
-from common import command_line, gaussian_modes, relative_error, say
+from common import command_line, relative_error, say
 from dolfinx import fem, mesh
 
 import rfem_dolfinx as rfem
@@ -46,21 +46,24 @@ bcs = [
 
 # An output is a linear form. This one is the beam's mean sag, in micrometres.
 sag = -1e6 / (length * half_width * height) * v[2] * ufl.dx
-problem = rfem.SketchedProblem(a, L, coefficient=m, bcs=bcs, outputs=[sag])
+
+# The offline stage is fitted to the prior, and a query may give just a field's coordinates xi.
+prior = rfem.RandomField(Q, length=0.3, std=0.3)
+problem = rfem.SketchedProblem(
+    a, L, coefficient=m, bcs=bcs, outputs=[sag], prior=prior, basis=rfem.EnrichedBasis()
+)
 say(problem)
 
-modes = gaussian_modes(Q, length=0.3)
-normals = np.random.default_rng(1).normal(size=(50 if options.quick else 1000, modes.shape[1]))
-fields = 0.3 * normals @ modes.T
-
-sags = problem.output(fields)[:, 0]
+xi = np.random.default_rng(1).normal(size=(50 if options.quick else 1000, prior.size))
+sags = problem.output(xi=xi)[:, 0]
 say(
     f"Mean sag over {len(sags)} beams: {sags.mean():.2f} um, standard deviation {sags.std():.2f} um"
 )
-accurate = problem.output(fields[0], rtol=1e-8)[0]
+accurate = problem.output(xi=xi[0], rtol=1e-8)[0]
 say(f"First beam's sag: {sags[0]:.3f} um sketched, {accurate:.3f} um with rtol=1e-8")
 
-exact, sketched = problem.solve_exact(fields[0]), problem.solve(fields[0])
+m.x.array[:] = prior.expand(xi[0])
+exact, sketched = problem.solve_exact(), problem.solve()
 say(f"L2 error of its displacement: {relative_error(exact, sketched):.3%}")
-rfem.plot_comparison(exact, sketched, options.output / "elasticity.png")
+rfem.plot_comparison(exact, sketched, options.output / "elasticity.png", coefficient=m)
 say(f"Wrote {options.output / 'elasticity.png'}")

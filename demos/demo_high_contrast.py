@@ -1,4 +1,4 @@
-"""Where the sketch fails, how it tells you, and three remedies.
+"""Where the sketch fails, how it is repaired, and how to make it fast again.
 
 For each permeability p, find the pressure u with
 
@@ -14,7 +14,7 @@ from mpi4py import MPI
 
 import numpy as np
 import ufl
-from common import command_line, draw, gaussian_modes, relative_error, require_one_rank
+from common import command_line, draw, relative_error, require_one_rank
 from dolfinx import fem, mesh
 from matplotlib.figure import Figure
 
@@ -39,30 +39,32 @@ x, y, _ = Q.tabulate_dof_coordinates().T
 geology = np.ones_like(x)
 for height, phase in [(0.22, 0.0), (0.5, 2.0), (0.78, 4.5)]:
     geology[np.abs(y - height - 0.08 * np.sin(9 * x + phase)) < 0.025] = 1e4
-modes = gaussian_modes(Q, length=0.25)
-normals = np.random.default_rng(1).normal(size=(41, modes.shape[1]))
-fields = geology * np.exp(0.5 * normals @ modes.T)
+fields = geology * rfem.RandomField(Q, length=0.25, std=0.5, log=True).sample(41, seed=1)
 field, examples = fields[0], fields[1:]
 
-# The problem audits its own answers, so a wrong one comes with an AccuracyWarning.
-problem = rfem.SketchedProblem(a, L, coefficient=p, bcs=bcs)
+# With max_error=None nothing is checked, which shows what the sketch alone is worth.
+plain = rfem.SketchedProblem(a, L, coefficient=p, bcs=bcs, max_error=None)
+solutions = {"Plain sketch": plain.solve(field)}
+print(f"estimate_error, with no exact solve: {plain.estimate_error(field):.1%}")
+
+# By default each answer is checked, and a bad one is repaired by a full solve. Once repairs
+# cost much, a warning says so. Naming a basis asks for the sketch even on a small mesh.
+problem = rfem.SketchedProblem(a, L, coefficient=p, bcs=bcs, basis=rfem.EnrichedBasis())
 with warnings.catch_warnings(record=True) as caught:
     warnings.simplefilter("always", rfem.AccuracyWarning)
-    solutions = {"Plain sketch": problem.solve(field).copy()}
+    solutions["Repaired"] = problem.solve(field)
+    problem.solve_many(examples)
 for warning in caught:
-    print(f"{warning.category.__name__}: {warning.message}\n")
-print(f"estimate_error, with no exact solve: {problem.estimate_error(field):.1%}\n")
+    print(f"{warning.category.__name__}: {warning.message}")
+print(f"Routes taken: {problem.counts}\n")
 
-# Remedy 1: ask for a tolerance. It works on any field, but each query costs more.
-solutions["rtol=1e-4"] = problem.solve(field, rtol=1e-4).copy()
+# If the channels stay where they are, make them the reference. The sketch then needs no repair.
+informed = rfem.SketchedProblem(a, L, coefficient=p, bcs=bcs, reference=geology, max_error=None)
+solutions["Sketch with a reference"] = informed.solve(field)
 
-# Remedy 2: if the channels stay where they are, make them the reference. Queries cost no more.
-informed = rfem.SketchedProblem(a, L, coefficient=p, bcs=bcs, reference=geology)
-solutions["reference="] = informed.solve(field)
-
-# Remedy 3: give example fields. Their mean becomes the reference, and their solutions the basis.
-trained = rfem.SketchedProblem(a, L, coefficient=p, bcs=bcs, training=examples)
-solutions["training="] = trained.solve(field)
+# Or give example fields. Their mean becomes the reference, and their solutions the basis.
+trained = rfem.SketchedProblem(a, L, coefficient=p, bcs=bcs, training=examples, max_error=None)
+solutions["Sketch with training"] = trained.solve(field)
 
 exact = problem.solve_exact(field)
 figure = Figure(figsize=(13, 7.5), layout="constrained")
@@ -71,8 +73,9 @@ draw(axes[0], Q, field, "Permeability", norm="log", cmap="cividis")
 scale = {"vmin": 0, "vmax": exact.x.array.max()}
 draw(axes[1], V, exact.x.array, "Exact pressure", **scale)
 for panel, (name, solution) in zip(axes[2:], solutions.items()):
-    error = f"{100 * relative_error(exact, solution):.2g}%"
-    print(f"{name + ':':14} L2 error {error}")
-    draw(panel, V, solution.x.array, f"{name}, error {error}", **scale)
+    error = relative_error(exact, solution)
+    text = f"{100 * error:.3g}%" if error > 1e-4 else f"{error:.1e}"
+    print(f"{name + ':':25} L2 error {text}")
+    draw(panel, V, solution.x.array, f"{name}: error {text}", **scale)
 figure.savefig(options.output / "high_contrast.png")
 print(f"Wrote {options.output / 'high_contrast.png'}")

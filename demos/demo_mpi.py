@@ -22,7 +22,7 @@ import rfem_dolfinx as rfem
 options = command_line(__doc__).parse_args()
 comm = MPI.COMM_WORLD
 
-n = 8 if options.quick else 24
+n = 12 if options.quick else 24
 domain = mesh.create_unit_cube(comm, n, n, n)
 cells = domain.topology.index_map(3)
 say(f"Cells on each rank: {comm.allgather(cells.size_local)}")
@@ -42,13 +42,14 @@ say(problem)
 
 # Data from a file are in input order: that of the mesh's cells before DOLFINx renumbered and
 # distributed them. from_input_order picks out this rank's part.
-stored = np.random.default_rng(0).uniform(0.5, 1.5, (64, cells.size_global))
-fields = np.array([rfem.from_input_order(Q, field) for field in stored])
+stored = np.random.default_rng(0).uniform(0.5, 1.5, (128, cells.size_global))
+fields = rfem.from_input_order(Q, stored)
 
-solutions = problem.solve_many(fields)
+first, second = np.split(fields, 2)
+solutions = problem.solve_many(first)  # The first batch on a machine compiles its kernels.
 start = time.perf_counter()
-problem.solve_many(fields, out=solutions)
-say(f"Sketched solve: {1e3 * (time.perf_counter() - start) / len(fields):.3g} ms a field")
+problem.solve_many(second, out=solutions)
+say(f"Solve: {1e3 * (time.perf_counter() - start) / len(second):.3g} ms a field. {problem.counts}")
 
 exact = problem.solve_exact(fields[0])
 say(f"L2 error of the sketch:  {relative_error(exact, problem.solve(fields[0])):.2%}")

@@ -22,7 +22,7 @@ from mpi4py import MPI
 
 import numpy as np
 import ufl
-from common import command_line, gaussian_modes, relative_error, say
+from common import command_line, relative_error, say
 from dolfinx import fem, io, mesh
 from mesh_files import read_mesh
 
@@ -123,14 +123,17 @@ say(problem)
 
 x = domain.geometry.x
 corners = comm.allgather([x.min(axis=0), x.max(axis=0)] if len(x) else np.empty((0, 3)))
-modes = gaussian_modes(Q, length=0.25 * np.ptp(np.vstack(corners), axis=0).max(), count=50)
-normals = np.random.default_rng(1).normal(size=(8 if options.quick else 64, modes.shape[1]))
-fields = typical * np.exp(0.5 * normals @ modes.T)
-
-solutions = problem.solve_many(fields)
+medium = rfem.RandomField(
+    Q, length=0.25 * np.ptp(np.vstack(corners), axis=0).max(), std=0.5, log=True
+)
+count = 8 if options.quick else 64
+# The first batch on a machine compiles its kernels.
+solutions = problem.solve_many(typical * medium.sample(count, seed=0))
+fields = typical * medium.sample(count, seed=1)
 start = time.perf_counter()
 problem.solve_many(fields, out=solutions)
-say(f"Sketched solve: {1e3 * (time.perf_counter() - start) / len(fields):.3g} ms a field")
+say(f"Solve:          {1e3 * (time.perf_counter() - start) / count:.3g} ms a field")
+say(f"Routes taken:   {problem.counts}")
 errors = [relative_error(problem.solve_exact(field), problem.solve(field)) for field in fields[:4]]
 say(f"Mean L2 error:  {100 * np.mean(errors):.3g}%")
 

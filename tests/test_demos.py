@@ -111,22 +111,46 @@ def test_ball_prints_its_error_and_a_race_at_matched_error(run):
 
 def test_mpi_runs_on_two_ranks(run, tmp_path):
     text = run("mpi", ranks=2)
-    assert sum(numbers(r"Cells on each rank: \[#, #\]", text)) == 6 * 8**3
+    assert sum(numbers(r"Cells on each rank: \[#, #\]", text)) == 6 * 12**3
     assert numbers("sketch: +#%", text) < 5
     assert numbers("rtol=1e-8: #", text) < 2e-8
     # With p near 1 the solution is near x - x^2 / 2, and x runs fastest in input order.
-    solution = np.load(tmp_path / "new" / "folder" / "mpi_solution.npy").reshape(81, 9)
-    x = np.linspace(0, 1, 9)
+    solution = np.load(tmp_path / "new" / "folder" / "mpi_solution.npy").reshape(169, 13)
+    x = np.linspace(0, 1, 13)
     np.testing.assert_allclose(solution.mean(axis=0), x - x**2 / 2, atol=0.03)
 
 
-def test_high_contrast_warns_and_each_remedy_works(run):
+def test_high_contrast_is_repaired_and_each_remedy_works(run):
     text = run("high_contrast")
     assert text.count("AccuracyWarning") == 1
     assert numbers("Plain sketch: +L2 error #%", text) > 40
-    assert numbers("rtol=1e-4: +L2 error #%", text) < 0.02
-    assert numbers("reference=: +L2 error #%", text) < 5
-    assert numbers("training=: +L2 error #%", text) < 5
+    assert numbers("Repaired: +L2 error #[^%]", text.replace("%", "e-2")) < 0.1
+    assert numbers("reference: +L2 error #%", text) < 5
+    assert numbers("training: +L2 error #%", text) < 5
+
+
+def test_thermal_block_matches_layers_in_series(run):
+    text = run("thermal_block", ranks=2)
+    assert numbers("q = 3: #,", text) == pytest.approx(1.75, abs=1e-3)
+    assert numbers("first 50: #", text) < 1e-3
+
+
+def test_heat_matches_the_series_solution(run):
+    text = run("heat")
+    rates = (np.pi * (np.arange(50) + 0.5)) ** 2
+    lacking = 2 / rates * np.exp(-0.6 * rates) * np.expm1(np.minimum(0.1 * rates, 50)) / rates / 0.1
+    assert numbers("k = 1: #", text) == pytest.approx(1 - lacking.sum(), abs=0.005)
+    low, high = numbers("in them: # to #", text)
+    assert 0 < low < high < 1
+
+
+def test_topology_stiffens_the_beam_and_reports_its_true_compliance(run):
+    text = run("topology")
+    first, last = numbers("# at first, # at the end", text)
+    true, volume = numbers("PETSc: #, with a volume of #%", text)
+    assert last < first / 4
+    assert last == pytest.approx(true, rel=1e-4)
+    assert volume == 50
 
 
 def test_elasticity_sags_as_beam_theory_says(run):
@@ -145,9 +169,11 @@ def test_uncertainty_respects_the_symmetry_of_its_problem(run):
 
 
 def test_inverse_fits_the_data_and_recovers_the_coefficient(run):
-    misfit, error = numbers("rtol=1e-8: .*misfit # times.* error #%", run("inverse"))
-    assert misfit < 1.2
-    assert error < 45
+    text = run("inverse")
+    fits = [numbers(f"{name}: .*misfit # times.* error #%", text) for name in ("BFGS", "Newton")]
+    assert fits[0] == pytest.approx(fits[1], rel=0.02)
+    assert fits[0][0] < 1.2
+    assert fits[0][1] < 45
 
 
 def test_mcmc_samples_the_exact_posterior_with_few_full_solves(run):

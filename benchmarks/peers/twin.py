@@ -12,6 +12,7 @@ import scipy.sparse
 import ufl
 from dolfinx import fem
 from dolfinx.fem.petsc import LinearProblem
+from ufl.algorithms import estimate_total_polynomial_degree, expand_derivatives
 
 from benchmarks.peers.krylov import new_prefix, require_convergence
 from benchmarks.peers.stock import DIRECT
@@ -99,12 +100,12 @@ class Twin:
         """The adjoint z, weights w, and the derivative of L(z) - a(u, z) + w' outputs(u)."""
         space = self.u.function_space
         adjoint = fem.Function(space)
-        total = ufl.action(self._L - ufl.action(self._a, self.u), adjoint)
+        total = ufl.action(_pinned(self._L) - ufl.action(_pinned(self._a), self.u), adjoint)
         factors = {}
         for index, output in enumerate(self._outputs):
             if isinstance(output, ufl.Form) and self._coefficient in output.coefficients():
                 factors[index] = fem.Constant(space.mesh, 0.0)
-                total += factors[index] * ufl.action(output, self.u)
+                total += factors[index] * ufl.action(_pinned(output), self.u)
         return adjoint, factors, fem.form(ufl.derivative(total, self._coefficient))
 
     def _rows_of(self, output: Any) -> Callable[[], np.ndarray | scipy.sparse.csr_matrix]:
@@ -131,6 +132,16 @@ class Twin:
         if p is not None:
             for part, values in zip(self._parts, np.reshape(p, (len(self._parts), -1))):
                 _assign(part, values)
+
+
+def _pinned(form: ufl.Form) -> ufl.Form:
+    """Fix a form's quadrature rules. UFL would give its derivative others, and so another value."""
+    integrals = []
+    for integral in form.integrals():
+        degree = estimate_total_polynomial_degree(expand_derivatives(integral.integrand()))
+        metadata = {"quadrature_degree": degree} | integral.metadata()
+        integrals.append(integral.reconstruct(metadata=metadata))
+    return ufl.Form(integrals)
 
 
 def _values(source: fem.Function | fem.Constant) -> np.ndarray:
