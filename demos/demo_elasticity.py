@@ -64,6 +64,6 @@ say(f"First beam's sag: {sags[0]:.3f} um sketched, {accurate:.3f} um with rtol=1
 
 m.x.array[:] = prior.expand(xi[0])
 exact, sketched = problem.solve_exact(), problem.solve()
-say(f"L2 error of its displacement: {relative_error(exact, sketched):.3%}")
+say(f"L2 error of its displacement: {relative_error(exact, sketched):.1e}")
 rfem.plot_comparison(exact, sketched, options.output / "elasticity.png", coefficient=m)
 say(f"Wrote {options.output / 'elasticity.png'}")

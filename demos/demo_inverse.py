@@ -13,8 +13,6 @@ field m(xi) with standard normal coordinates xi, so the most probable coefficien
 derivative to a vector of weights. Gauss-Newton takes the whole of `problem.jacobian`.
 """
 
-import time
-
 from mpi4py import MPI
 
 import numpy as np
@@ -82,14 +80,12 @@ methods = {
 }
 recovered = {}
 for name, method in methods.items():
-    start = time.perf_counter()
     fit = method(np.zeros(prior.size))
-    seconds = time.perf_counter() - start
     field = prior.expand(fit.x)
     error = np.linalg.norm(field - truth) / np.linalg.norm(truth)
     misfit = np.sqrt(np.mean(residuals(fit.x)[: len(data)] ** 2))
     print(
-        f"{name}: {fit.nfev} evaluations in {seconds:.2f} s, "
+        f"{name}: {fit.nfev} evaluations, "
         f"misfit {misfit:.2f} times the noise, coefficient error {error:.1%}"
     )
     recovered[f"{name}: error {error:.0%}"] = field

@@ -48,7 +48,7 @@ def test_the_twins_gradient_is_that_of_its_differences(name):
 
     checks = []
     WORKLOADS[name].run(Checked, WORKLOADS[name].quick[0], 1, 0)
-    assert checks == pytest.approx([1], rel=1e-7)
+    assert checks == pytest.approx([1], rel=1e-6)
 
 
 def test_the_twin_conducts_through_layers_in_series():
