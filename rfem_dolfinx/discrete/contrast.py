@@ -4,11 +4,37 @@ import numpy as np
 
 from rfem_dolfinx.discrete.admissibility import Admissible
 from rfem_dolfinx.discrete.operator import AffineOperator
-from rfem_dolfinx.kernels.dense_cholesky import diagonal_of
+from rfem_dolfinx.kernels.dense_cholesky import diagonal_of, unpack
 from rfem_dolfinx.kernels.simd import EIGHT, kernel, load, minimum, read_only, single, splat, store
 
 # A lone soft cell counts as this much stiffer than it is, in case it is part of a wall after all.
 _LONE = 30
+# So many cells are sampled for their shape. The thinnest hundredth are slivers, which do no harm.
+_SHAPE_SAMPLE = 500
+_SHAPE_QUANTILE = 0.99
+# The eigenvalues of an ordinary cell's matrix lie within this factor, times its dofs squared.
+_ORDINARY_SPREAD = 2.0
+
+
+def cell_anisotropy(terms: AffineOperator, block: int) -> float:
+    """Return how much stiffer thin cells are across than along, or 1 if the cells are ordinary.
+
+    It hides errors from an iteration as a contrast does.
+    """
+    cells, size = terms.dofs.shape
+    rigid = block * (block + 1) // 2
+    if not cells or size <= rigid:
+        return 1.0
+    sample = np.unique(np.random.default_rng(0).integers(cells, size=_SHAPE_SAMPLE))
+    parts = np.array([unpack(matrices[sample], size) for matrices in terms.matrices])
+    # The terms off a tensor's diagonal are indefinite, and are left out.
+    spectra = np.linalg.eigvalsh(parts)
+    definite = spectra[..., 0] >= -1e-8 * spectra[..., -1]
+    spectra = np.linalg.eigvalsh(np.einsum("tc,tcij->cij", definite, parts))
+    spectra = spectra[spectra[:, -1] > 0]
+    spreads = spectra[:, -1] / np.maximum(spectra[:, rigid], 1e-16 * spectra[:, -1])
+    spread = np.quantile(spreads, _SHAPE_QUANTILE) if len(spreads) else 1.0
+    return max(1.0, float(spread) / (_ORDINARY_SPREAD * size**2))
 
 
 class ContrastGauge:

@@ -10,10 +10,12 @@ import numpy as np
 from rfem_dolfinx.kernels.simd import (
     Width,
     bare_kernel,
+    double,
     index,
     load,
     magnitude,
     maximum,
+    spread,
     store,
     zeros,
 )
@@ -30,8 +32,9 @@ def subtract_product(
     energies: np.ndarray,
     components: Width,
     width: Width,
+    wide: Width,
 ) -> None:
-    """Take ``A x`` off ``out``. All numbers are float64, with a column for each matrix.
+    """Take ``A x`` off ``out``, in float64. The values have a column for each matrix.
 
     Args:
         starts: Where each row's entries below the diagonal start.
@@ -42,34 +45,36 @@ def subtract_product(
         out: The same shape.
         energies: Its two rows get ``x @ A @ x``, and the sum of the magnitudes of its terms.
         components: As long as a node has components.
-        width: As long as there are lanes.
+        width: As long as there are matrices: one, or one for each lane.
+        wide: As long as there are lanes.
     """
-    lanes = len(width)
+    each = len(width)
+    lanes = len(wide)
     block = len(components)
-    energy = gross = zeros(x, width)
+    energy = gross = zeros(x, wide)
     for row in range(len(x)):
         mine = row % block
-        here = load(x, row * lanes, width)
-        force = zeros(x, width)
+        here = load(x, row * lanes, wide)
+        force = zeros(x, wide)
         for k in range(index(starts, row), index(starts, row + 1)):
             column = index(columns, k)
             other = column % block
-            entry = load(values, k * lanes, width)
-            there = load(x, column * lanes, width)
-            pull = entry * (there - load(x, (row - mine + other) * lanes, width))
-            back = here - load(x, (column - other + mine) * lanes, width)
+            entry = double(spread(values, k * each, width, wide))
+            there = load(x, column * lanes, wide)
+            pull = entry * (there - load(x, (row - mine + other) * lanes, wide))
+            back = here - load(x, (column - other + mine) * lanes, wide)
             force += pull
-            store(out, column * lanes, load(out, column * lanes, width) - entry * back)
+            store(out, column * lanes, load(out, column * lanes, wide) - entry * back)
             energy += pull * back
             gross += magnitude(pull * back)
         if len(row_sums):
             for other in range(block):
-                entry = load(row_sums, (row * block + other) * lanes, width)
-                pull = entry * load(x, (row - mine + other) * lanes, width)
+                entry = double(spread(row_sums, (row * block + other) * each, width, wide))
+                pull = entry * load(x, (row - mine + other) * lanes, wide)
                 force += pull
                 energy += pull * here
                 gross += magnitude(pull * here)
-        store(out, row * lanes, load(out, row * lanes, width) - force)
+        store(out, row * lanes, load(out, row * lanes, wide) - force)
     store(energies, 0, energy)
     store(energies, lanes, gross)
 

@@ -153,3 +153,19 @@ def peak(steps: np.ndarray, slot: int, out: np.ndarray, width: Width) -> None:
         greatest = maximum(magnitude(value), greatest)
         spoiled += value - value
     store(out, 0, greatest + spoiled)
+
+
+@bare_kernel
+def scale(columns: np.ndarray, factors: np.ndarray, out: np.ndarray, width: Width) -> None:
+    """Set ``out`` to the columns, each times its factor in float64."""
+    factor = load(factors, 0, width)
+    for at in range(0, out.size, len(width)):
+        store(out, at, factor * load(columns, at, width))
+
+
+@bare_kernel
+def add_to_rows(steps: np.ndarray, states: np.ndarray, rows: np.ndarray, starts: Width) -> None:
+    """Set the rows to the sum of two sets of columns."""
+    for dof in range(len(steps)):
+        at = dof * len(starts)
+        put(rows, dof, starts, load(states, at, starts) + load(steps, at, starts))

@@ -126,8 +126,7 @@ class Factor:
         for slot, (source, target) in enumerate(zip(sources, targets)):
             io.to_lanes(given, source, steps, slot)
             io.lift(couplings, self._values, rows, target, offset, steps, slot)
-            if self._system.mean is not None:
-                self._balance(self._slot(steps, slot))
+            self._balance(steps, slot)
         if self._contraction is None:
             probe = self._diagonal, self._layout.shares
             io.set_probe(*probe, steps, len(loads), self._least, self._width)
@@ -152,8 +151,7 @@ class Factor:
                 if len(self._row_sums):  # Differences alone do not see the offset.
                     self._state -= offset[:, None]
                 self._subtract_product(energies[slot])
-                if self._system.mean is not None:
-                    self._balance(self._residual)
+                self._balance(self._residual, 0)
                 io.to_slot(self._residual, steps, slot, self._width)
             self._substitute(steps)
             squares = self._take(steps, systems, targets, scale)[:, 1:]
@@ -185,7 +183,7 @@ class Factor:
         matrix = system.starts, system.columns, self._values, self._row_sums
         vectors = self._state, self._residual, energies
         shapes = (0,) * system.block, self._width
-        subtract_product(*matrix, *vectors, *shapes)
+        subtract_product(*matrix, *vectors, *shapes, self._width)
         if self._dtype is np.float64:  # In float32 the contraction covers it.
             cells = system.dofs, system.sizes, self._weights
             raise_to_cell_energy(*cells, self._state, energies, *shapes)
@@ -206,10 +204,12 @@ class Factor:
             io.from_slot(steps, slot, add, *dofs, systems.solutions, target, sums[slot])
         return sums
 
-    def _balance(self, loads: np.ndarray) -> None:
+    def _balance(self, steps: np.ndarray, slot: int) -> None:
         """Spread the net load of a pure Neumann problem over the domain, and pin one dof."""
-        loads -= np.outer(self._system.mean, np.ones(len(loads)) @ loads)
-        loads[self._pinned] = 0.0
+        if self._system.mean is not None:
+            loads = self._slot(steps, slot)
+            loads -= np.outer(self._system.mean, np.ones(len(loads)) @ loads)
+            loads[self._pinned] = 0.0
 
     def _slot(self, steps: np.ndarray, slot: int) -> np.ndarray:
         lanes = len(self._width)

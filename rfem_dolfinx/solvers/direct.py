@@ -1,6 +1,5 @@
 """The direct route: a batch of fields, in blocks, on threads and ranks."""
 
-from collections.abc import Iterator
 from dataclasses import replace
 from functools import cached_property
 
@@ -8,17 +7,15 @@ import numpy as np
 
 from rfem_dolfinx.discrete.system import FullSystem
 from rfem_dolfinx.kernels.simd import register_width
-from rfem_dolfinx.parallel.threads import in_parts, thread_count
+from rfem_dolfinx.parallel.threads import thread_count
+from rfem_dolfinx.solvers import workers
 from rfem_dolfinx.solvers.cholesky import Factor, Layout
 from rfem_dolfinx.solvers.protocol import Outcome, Systems
 from rfem_dolfinx.solvers.sharing import FieldSharing
 from rfem_dolfinx.solvers.symbolic import Fronts, order_unknowns
-from rfem_dolfinx.solvers.whole_system import gather_system
+from rfem_dolfinx.solvers.whole_system import condition_of_mesh
+from rfem_dolfinx.solvers.workers import Workers
 
-# The most bytes that the factors and their work arrays take on one rank.
-MEMORY_LIMIT = 2 * 2**30
-# `in_parts` gives a thread this many items at least.
-_ITEMS_PER_THREAD = 8
 # Float32 halves the time of a factorisation. That pays for the steps of refinement, and for
 # compiling more kernels, with few loads, down to this tolerance, and from this many multiply-adds.
 _SINGLE_LOADS = 2
@@ -38,13 +35,13 @@ _NOT_DEFINITE = (
 class DirectSolver:
     """Factorises each field's matrix, on the rank to which the field is dealt."""
 
-    def __init__(self, system: FullSystem) -> None:
+    def __init__(self, system: FullSystem, sharing: FieldSharing) -> None:
         """Order the unknowns. No factor is allocated yet. Collective."""
-        self._system, self._whole = system, gather_system(system)
+        self._system, self._sharing, self._whole = system, sharing, sharing.whole
         self._pattern = self._whole.pattern()
-        self._ordering = order_unknowns(self._pattern, MEMORY_LIMIT // 8)
+        self._ordering = order_unknowns(self._pattern, workers.MEMORY_LIMIT // 8)
         self._layouts: dict[bool, Layout] = {}
-        self._factors: dict[tuple[int, type, int], Factor] = {}
+        self._factors: Workers[Factor] = Workers(system.ranks)
 
     @cached_property
     def fits(self) -> bool:
@@ -52,8 +49,7 @@ class DirectSolver:
         if self._ordering is None:
             return False
         # The fronts and the padding take well under ten times the room of the entries.
-        sure = 8 * 10 * self._ordering.entries < MEMORY_LIMIT
-        return sure or self._bytes(1, np.float64) <= MEMORY_LIMIT
+        return Workers.fits(80 * self._ordering.entries) or Workers.fits(self._bytes(1, np.float64))
 
     @property
     def factor_work(self) -> float:
@@ -69,32 +65,23 @@ class DirectSolver:
 
     def solve(self, systems: Systems, rtol: float) -> Outcome:
         """See `BatchSolver.solve`."""
-        ranks, count = self._system.ranks, len(systems.solutions)
-        if ranks.size == 1:
-            errors = self._solve_whole(systems, rtol)
-        else:
-            errors, mine = np.zeros(count), self._sharing.collect(systems)
-            with ranks.together():
-                if len(mine.solutions):
-                    errors[ranks.share(count)] = self._solve_whole(mine, rtol)
-            self._sharing.hand_back(mine.solutions, systems.solutions)
-            errors = ranks.sum(errors)
+        errors = self._sharing.solve(systems, lambda mine, _: self._solve_whole(mine, rtol))
         reasons = {
             row: _NOT_DEFINITE for row, error in enumerate(errors.tolist()) if error == np.inf
         }
-        return Outcome(errors, np.ones(count, dtype=bool), reasons)
+        return Outcome(errors, np.ones(len(errors), dtype=bool), reasons)
 
     def release(self) -> None:
         """Free the factors."""
-        self._factors.clear()
+        self._factors.release()
 
     def _solve_whole(self, systems: Systems, rtol: float) -> np.ndarray:
         count, loads, size = systems.solutions.shape
         given = np.ascontiguousarray(systems.loads, dtype=np.float64)
         if given is not systems.loads:
             systems = replace(systems, loads=given)
-        if count == 1 and (1, np.float64, 0) in self._factors:
-            return self._factors[1, np.float64, 0].solve(systems, [0], rtol, keep=True)
+        if count == 1 and (factor := self._factors.first((1, np.float64))):
+            return factor.solve(systems, [0], rtol, keep=True)
         if count > 1 and self._share_a_matrix(systems):
             every = np.broadcast_to(systems.loads, systems.solutions.shape)
             shape = (1, count * loads, size)
@@ -111,7 +98,7 @@ class DirectSolver:
             left = np.flatnonzero(~(errors <= rtol)).tolist()
         if left:
             lanes = len(register_width())
-            if len(left) == 1 or self._bytes(lanes, np.float64) > MEMORY_LIMIT:
+            if len(left) == 1 or not Workers.fits(self._bytes(lanes, np.float64)):
                 lanes = 1
             self._run(systems, left, rtol, lanes, np.float64, errors)
         return errors
@@ -119,8 +106,7 @@ class DirectSolver:
     def _suits_single(self, count: int, loads: int, rtol: float) -> bool:
         """Tell whether a factor in float32, with refinement, is likely to be the quicker way."""
         system = self._system
-        condition = system.unknowns ** (2 / system.dimension)
-        condition *= _VECTOR_CONDITION if system.block > 1 else 1.0
+        condition = condition_of_mesh(system) * (_VECTOR_CONDITION if system.block > 1 else 1.0)
         return (
             count > len(register_width())
             and loads <= _SINGLE_LOADS
@@ -129,7 +115,7 @@ class DirectSolver:
             and condition < _SINGLE_CONDITION
             # A reaction makes the factor decay into subnormal numbers, which may be very slow.
             and not self._whole.has_row_sums
-            and self._bytes(len(register_width(np.float32)), np.float32) <= MEMORY_LIMIT
+            and Workers.fits(self._bytes(len(register_width(np.float32)), np.float32))
         )
 
     def _try_single(self, systems: Systems, rtol: float, errors: np.ndarray) -> None:
@@ -159,25 +145,14 @@ class DirectSolver:
     ) -> None:
         """Solve for some fields, in blocks that the threads take in turn, and note the errors."""
         blocks = [fields[first : first + lanes] for first in range(0, len(fields), lanes)]
-        threads = min(len(blocks), max(1, MEMORY_LIMIT // self._bytes(lanes, dtype)))
-        self._make_room(lanes, dtype, threads)
-        waiting: Iterator[list[int]] = iter(blocks)
 
-        def work(part: slice) -> None:
-            key = lanes, dtype, part.start // _ITEMS_PER_THREAD
-            if key not in self._factors:
-                self._factors[key] = Factor(self._whole, self._layout(lanes), lanes, dtype)
-            for block in waiting:
-                errors[block] = self._factors[key].solve(systems, block, rtol, len(blocks) == 1)
+        def make() -> Factor:
+            return Factor(self._whole, self._layout(lanes), lanes, dtype)
 
-        in_parts(work, _ITEMS_PER_THREAD * threads, self._system.ranks)
+        def work(factor: Factor, block: list[int]) -> None:
+            errors[block] = factor.solve(systems, block, rtol, keep=len(blocks) == 1)
 
-    def _make_room(self, lanes: int, dtype: type, threads: int) -> None:
-        """Drop the factors that are kept, if they would not fit beside those now wanted."""
-        others = [key for key in self._factors if key[:2] != (lanes, dtype) or key[2] >= threads]
-        kept = sum(self._bytes(*key[:2]) for key in others)
-        if kept + threads * self._bytes(lanes, dtype) > MEMORY_LIMIT:
-            self.release()
+        self._factors.run((lanes, dtype), make, self._bytes(lanes, dtype), blocks, work)
 
     def _bytes(self, lanes: int, dtype: type) -> int:
         """Return the size of a `Factor`."""
@@ -201,7 +176,3 @@ class DirectSolver:
     def _fronts(self) -> Fronts:
         assert self._ordering is not None
         return Fronts(self._pattern, self._ordering, np.flatnonzero(self._whole.unknown))
-
-    @cached_property
-    def _sharing(self) -> FieldSharing:
-        return FieldSharing(self._system)

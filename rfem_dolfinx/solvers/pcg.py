@@ -1,33 +1,19 @@
-"""Conjugate gradients on several fields at once, with the basis as a coarse space."""
-
-from dataclasses import dataclass
+"""Conjugate gradients on the distributed system, with the basis as a coarse space."""
 
 import numpy as np
 
 from rfem_dolfinx.discrete.system import FullSystem
 from rfem_dolfinx.kernels import dense_cholesky, ssor_cg, tall_skinny
 from rfem_dolfinx.kernels.simd import aligned
-from rfem_dolfinx.solvers.stopping import remaining_error
+from rfem_dolfinx.solvers.stopping import Monitor, ratio
+from rfem_dolfinx.solvers.whole_system import condition_of_mesh
 
-# The over-relaxation of the sweeps, and the weight of the coarse solve beside them.
-_RELAXATION, _COARSE_WEIGHT = 1.3, 0.6
-
-
-@dataclass(frozen=True)
-class Goal:
-    """When to stop: once each lane's estimated error is below the largest of three parts.
-
-    Attributes:
-        of_solution: The allowed share of the solution's L2 norm.
-        of_correction: The allowed share of the norm of the change to the first guess.
-        absolute: The allowed error.
-        budget: The most iterations worth taking.
-    """
-
-    of_solution: float
-    of_correction: float
-    absolute: float
-    budget: int
+# The over-relaxation of the sweeps, and the weight of the coarse solve beside them: the pair that
+# took the fewest steps on solids.
+_RELAXATION = 1.3
+_COARSE_WEIGHT = 0.6
+# A tolerance this far above what rounding may do can bear a first residual from the stored matrix.
+_ROUNDING_MARGIN = 10.0
 
 
 class Krylov:
@@ -61,7 +47,8 @@ class Krylov:
         offset: np.ndarray,
         systems: np.ndarray | None,
         safety_factor: np.ndarray,
-        goal: Goal,
+        rtol: float,
+        budget: int,
     ) -> tuple[np.ndarray, np.ndarray]:
         """Iterate on ``A (u - offset) = load``.
 
@@ -71,8 +58,9 @@ class Krylov:
             guesses: The first guesses, a row for each lane.
             offset: The constant that is taken out of the solutions.
             systems: The sketched systems, if there is a basis.
-            safety_factor: By how much each lane must undercut the goal, for hidden errors.
-            goal: When to stop.
+            safety_factor: By how much each lane must undercut ``rtol``, for hidden errors.
+            rtol: The tolerance.
+            budget: The most iterations worth taking.
 
         Returns:
             Which lanes have converged, and which of those are free enough of rounding.
@@ -82,43 +70,30 @@ class Krylov:
         factor = (
             None if systems is None else dense_cholesky.factorise(systems, self._basis.shape[1])
         )
-        # A loose goal can bear a first residual with the rounding of the stored matrix in it.
-        condition = safety_factor * system.unknowns ** (2 / system.dimension)
-        careful = goal.of_solution < 10 * self._rounding * condition.max()
+        condition = safety_factor * condition_of_mesh(system)
+        careful = rtol < _ROUNDING_MARGIN * self._rounding * condition.max()
         unit, spoiled = self._prepare(weights, loads, guesses, offset, careful)
-        step, before, noise, corrected = np.zeros((4, lanes))
-        done, lost, allowed = np.zeros(lanes, dtype=bool), np.zeros(lanes, dtype=bool), noise
-        moves, energies = np.empty((2, goal.budget, lanes))
-        for count in range(1, goal.budget + 1):
-            size, scale = self._precondition(step, factor)
-            ssor_cg.turn(product, self._coarse, scale, _ratio(size, before), direction, width)
+        alpha, before = np.zeros((2, lanes))
+        monitor = Monitor(rtol, safety_factor, budget)
+        while True:
+            rho, scale = self._precondition(alpha, factor)
+            ssor_cg.turn(product, self._coarse, scale, ratio(rho, before), direction, width)
             system.update_ghosts(direction)
             system.centre(direction)
             curvature, diagonal = ranks.sum(
                 system.stencil.multiply_both(self._values, direction, product)
             )
             system.add_to_owners(product)
-            step, before = _ratio(size, curvature), size
+            alpha = ratio(rho, curvature)
             squares = ssor_cg.advance(
-                step * unit, direction, self.solution, offset, system.mass, width
+                alpha * unit, direction, self.solution, offset, system.mass, width
             )
             moved, solved = np.sqrt(ranks.sum(squares))
-            moves[count - 1], energies[count - 1], self.iterations = moved, step * size, count
-            # Rounding in the matrix spoils a step by as much as its entries cancel on that step.
-            noise += self._rounding * _ratio(diagonal, curvature) * moved
-            corrected = np.hypot(corrected, moved)
-            error, rate = remaining_error(moves[:count], energies[:count])
-            error *= safety_factor
-            allowed = np.maximum(goal.of_solution * solved, goal.of_correction * corrected)
-            allowed = np.maximum(allowed, goal.absolute)
-            lost |= ~np.isfinite(error + size + solved) | ((curvature <= 0) & (size > 0))
-            done = ~lost & ((size == 0) | ((error <= allowed) & (count > 1)))
-            hopeless = error * rate ** (2 * (goal.budget - count)) > allowed
-            if (done | lost | (hopeless & (count > goal.budget // 4))).all():
+            if monitor.stops(moved, solved, rho, curvature, diagonal):
                 break
-        # Steps that mix a stiff island with the rest understate what rounding does to its level.
-        noise = np.maximum(noise, self._rounding * condition * corrected)
-        return done, done & (noise + spoiled * solved <= 0.5 * allowed)
+            before = rho
+        self.iterations = monitor.count
+        return monitor.done, monitor.done & monitor.is_clean(self._rounding, condition, spoiled)
 
     def _prepare(
         self,
@@ -147,11 +122,11 @@ class Krylov:
             energy, diagonal = system.ranks.sum(
                 stencil.multiply_both(self._values, self.solution, first)
             )
-            spoiled = self._rounding * _ratio(diagonal, np.abs(energy))
+            spoiled = self._rounding * ratio(diagonal, np.abs(energy))
         np.subtract(loads.T, first, out=first)
         system.assembled(first)
         unit = np.sqrt(system.ranks.sum(np.einsum("il,il->l", first, first)))
-        shrink = _ratio(np.ones_like(unit), unit)
+        shrink = ratio(np.ones_like(unit), unit)
         ssor_cg.begin(
             first, shrink, system.active, _RELAXATION, self._residual, self._inverse, self._width
         )
@@ -159,7 +134,7 @@ class Krylov:
         return unit, spoiled
 
     def _precondition(
-        self, step: np.ndarray, factor: np.ndarray | None
+        self, alpha: np.ndarray, factor: np.ndarray | None
     ) -> tuple[np.ndarray, np.ndarray]:
         """Update the residual, and apply the smoother and the coarse solve to it.
 
@@ -168,10 +143,10 @@ class Krylov:
         """
         system, width, residual = self._system, self._width, self._residual
         matrix = system.stencil.starts, system.stencil.columns, self._values, self._inverse
-        arrays = system.active, step.astype(residual.dtype), self._product, residual, self._z
+        arrays = system.active, alpha.astype(residual.dtype), self._product, residual, self._z
         size = system.ranks.sum(ssor_cg.forward(*matrix, *arrays, width))
         scale = np.sqrt(size)  # Keeps the residual in the range of float32, whatever its units.
-        shrink = _ratio(np.ones_like(scale), scale)
+        shrink = ratio(np.ones_like(scale), scale)
         ssor_cg.backward(*matrix, self._product, residual, shrink, self._scaled, width)
         if factor is not None:
             projected = system.ranks.sum(tall_skinny.restrict(self._basis, self._scaled))
@@ -179,7 +154,3 @@ class Krylov:
             tall_skinny.prolong(self._basis, solved, self._coarse)
             size = size * (1.0 + (projected * solved).sum(axis=0))
         return size, scale
-
-
-def _ratio(top: np.ndarray, bottom: np.ndarray) -> np.ndarray:
-    return np.asarray(np.divide(top, bottom, out=np.zeros(len(top)), where=bottom > 0))

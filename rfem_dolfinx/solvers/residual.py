@@ -48,6 +48,6 @@ class Residual:
         for state, row, energy in zip(states.T, rows, energies):
             vectors = state[:, None].copy(), row[:, None], energy
             sums = self._row_sums.reshape(-1, 1)
-            subtract_product(*matrix, sums, *vectors, (0,) * system.block, ONE)
+            subtract_product(*matrix, sums, *vectors, (0,) * system.block, ONE, ONE)
             raise_to_cell_energy(*self._cells, vectors[0], energy, (0,) * system.block, ONE)
         return np.ascontiguousarray(rows.T), system.ranks.sum(energies[..., 0].T)

@@ -10,10 +10,11 @@ from scipy import sparse
 from scipy.sparse import csgraph
 
 from rfem_dolfinx.discrete.system import FullSystem
-from rfem_dolfinx.solvers import direct
+from rfem_dolfinx.solvers import direct, workers
 from rfem_dolfinx.solvers.iterative import IterativeSolver
 from rfem_dolfinx.solvers.petsc import PETScSolver
 from rfem_dolfinx.solvers.protocol import Outcome, Systems
+from rfem_dolfinx.solvers.sharing import FieldSharing
 
 # A problem is small if its factorisation takes fewer multiply-adds than this.
 SMALL_WORK = 5e6
@@ -128,7 +129,7 @@ class FullSolvers:
         system = self._system
         entries = sum(matrices.size for matrices in system.terms.matrices)
         entries += 0 if system.fixed is None else system.fixed.size
-        return bool(_ANALYSIS_BYTES * system.ranks.sum(entries) <= direct.MEMORY_LIMIT)
+        return bool(_ANALYSIS_BYTES * system.ranks.sum(entries) <= workers.MEMORY_LIMIT)
 
     @cached_property
     def _section(self) -> float:
@@ -148,11 +149,17 @@ class FullSolvers:
 
     @cached_property
     def _direct(self) -> direct.DirectSolver:
-        return direct.DirectSolver(self._system)
+        return direct.DirectSolver(self._system, self._sharing)
 
     @cached_property
     def _iterative(self) -> IterativeSolver:
-        return IterativeSolver(self._system)
+        return IterativeSolver(
+            self._system, (lambda: self._sharing) if self._analysis_fits else None
+        )
+
+    @cached_property
+    def _sharing(self) -> FieldSharing:
+        return FieldSharing(self._system)
 
 
 def _part(systems: Systems, fields: np.ndarray) -> Systems:

@@ -1,24 +1,48 @@
 """From each rank's part of every field to whole fields on each rank, and back."""
 
+from collections.abc import Callable
+
 import numpy as np
 
 from rfem_dolfinx.discrete.system import FullSystem
 from rfem_dolfinx.solvers.protocol import Systems
+from rfem_dolfinx.solvers.whole_system import gather_system
 
 
 class FieldSharing:
-    """Deals the fields of a batch out to the ranks, in the numbering of `WholeSystem`."""
+    """Deals the fields of a batch out to the ranks, in the numbering of `WholeSystem`.
+
+    Attributes:
+        whole: The whole system.
+    """
 
     def __init__(self, system: FullSystem) -> None:
         """Learn every rank's cells and dofs. Collective."""
         self._system, self._ranks = system, system.ranks
+        self.whole = gather_system(system)
         self._cells, self._owned, self._dofs = np.array(
             self._ranks.gather((len(system.volumes), system.owned, len(system.free)))
         ).T
         numbers = np.asarray(self._ranks.stack_rows(system.numbering, everywhere=True))
         self._numbers = np.split(numbers, np.cumsum(self._dofs)[:-1])
 
-    def collect(self, systems: Systems) -> Systems:
+    def solve(self, systems: Systems, solve: Callable[[Systems, slice], np.ndarray]) -> np.ndarray:
+        """Solve in place, and return a number for each field. Collective.
+
+        ``solve`` is given this rank's whole systems and their rows, and returns their numbers.
+        """
+        count = len(systems.solutions)
+        rows = self._ranks.share(count)
+        if self._ranks.size == 1:
+            return solve(systems, rows)
+        numbers, mine = np.zeros(count), self._collect(systems)
+        with self._ranks.together():
+            if len(mine.solutions):
+                numbers[rows] = solve(mine, rows)
+        self._hand_back(mine.solutions, systems.solutions)
+        return np.asarray(self._ranks.sum(numbers))
+
+    def _collect(self, systems: Systems) -> Systems:
         """Return this rank's `Ranks.share` of the fields, whole. Collective."""
         cells, owned = len(self._system.volumes), self._system.owned
         weights = [
@@ -38,7 +62,7 @@ class FieldSharing:
         offset[self._system.numbering[:owned]] = systems.offset[:owned]
         return Systems(weights, loads, solutions, self._ranks.sum(offset))
 
-    def hand_back(self, whole: np.ndarray, solutions: np.ndarray) -> None:
+    def _hand_back(self, whole: np.ndarray, solutions: np.ndarray) -> None:
         """Give every rank its dofs, ghosts too, of this rank's solutions. Collective."""
         sent = np.concatenate([whole.take(numbers, axis=2).ravel() for numbers in self._numbers])
         shares = self._shares(len(solutions))

@@ -31,6 +31,7 @@ class WholeSystem:
         mass: A diagonal mass matrix.
         mean: The weights of the mean, in a pure Neumann problem.
         block: The number of components.
+        spread: See `condition_of_mesh`.
     """
 
     dofs: np.ndarray
@@ -43,6 +44,7 @@ class WholeSystem:
     mass: np.ndarray
     mean: np.ndarray | None
     block: int
+    spread: float
 
     @property
     def cells(self) -> int:
@@ -105,7 +107,13 @@ def gather_system(system: FullSystem) -> WholeSystem:
         mass=mass / mass.sum(),
         mean=mean,
         block=system.block,
+        spread=condition_of_mesh(system),
     )
+
+
+def condition_of_mesh(system: FullSystem) -> float:
+    """Return the square of the unknowns along a side: about the condition number of a Laplacian."""
+    return float(system.unknowns ** (2 / system.dimension))
 
 
 def largest_entries(system: FullSystem) -> np.ndarray:
@@ -160,7 +168,7 @@ def _assembly(
     if fixed is None:
         parts.append(sparse.csc_array((length, 1)))
     starts = np.searchsorted(keys, size * np.arange(size + 1))
-    return starts, (keys % size).astype(np.int32), _evened(sparse.hstack(parts, "csc").tocsr())
+    return starts, (keys % size).astype(np.int32), evened(sparse.hstack(parts, "csc").tocsr())
 
 
 def row_sums(matrices: np.ndarray, corners: int, block: int) -> np.ndarray:
@@ -171,7 +179,7 @@ def row_sums(matrices: np.ndarray, corners: int, block: int) -> np.ndarray:
     return np.asarray(matrices @ sums.reshape(len(i), -1)).reshape(-1, corners, block)
 
 
-def _evened(matrix: sparse.csr_array) -> sparse.csr_array:
+def evened(matrix: sparse.csr_array) -> sparse.csr_array:
     """Pad the rows of odd length with a zero in the last column."""
     odd = np.diff(matrix.indptr) % 2
     ends = matrix.indptr[1:][odd > 0]
