@@ -1,6 +1,5 @@
 """Solving to a tolerance on the ball."""
 
-
 from benchmarks import ours
 from benchmarks.ball import ball_problem
 from benchmarks.fields import FAMILIES
