@@ -33,9 +33,8 @@ def test_the_users_function_is_filled(case):
     assert case.error(mine, case.exact(field)) < 1e-2
 
 
-@pytest.mark.filterwarnings("ignore::rfem_dolfinx.AccuracyWarning")
 def test_the_default_reference_is_the_training_mean_then_the_present_values_then_one(case):
-    fields, small = case.fields(3, 1.0), {"basis": rfem.EnrichedBasis(2)}
+    fields, small = case.fields(3, 1.0), {"basis": rfem.EnrichedBasis(2), "max_error": None}
 
     def is_exact(field, **options):
         return case.error(case.sketched(**small, **options).solve(field), case.exact(field)) < 1e-5
@@ -52,7 +51,7 @@ def test_the_default_reference_is_the_training_mean_then_the_present_values_then
 @pytest.mark.ranks
 def test_training_fields_may_come_from_any_iterable(case):
     fields = case.fields(5, 1.0)
-    problems = [case.sketched(training=each) for each in (fields, iter(fields))]
+    problems = [case.sketched(training=each, max_error=None) for each in (fields, iter(fields))]
     problems[1].rebuild()
     assert case.error(*(problem.solve_many(fields) for problem in problems)) < 1e-5
 
@@ -136,7 +135,7 @@ class Terminal(io.StringIO):
 def test_progress_shows_on_rank_0_on_a_terminal_only(case, monkeypatch, capsys, stream):
     monkeypatch.setattr(progress, "_DELAY", 0.0)
     monkeypatch.setattr(sys, "stderr", stream())
-    case.sketched().solve_many(case.fields(2))
+    case.sketched(max_error=None).solve_many(case.fields(2))
     text, shown = sys.stderr.getvalue(), stream is Terminal and COMM.rank == 0
     assert ("offline stage" in text and "solving" in text) if shown else not text
     assert not capsys.readouterr().out
@@ -153,10 +152,10 @@ def changeable(case):
     case.bcs = [case.held(0, 0.0, level), case.held(0, 1.0, edge), case.held(1, 0.0, 0.5)]
     case.outputs = [probe * case.v * case.dx]
     return {
-        "Constant in the load L": case.f.value,
-        "Constant in a": rate.value,
-        "Function 'source' in the load L": source.x.array,
-        r"Function 'probe' in outputs\[0\]": probe.x.array,
+        "Constant .* of the load L": case.f.value,
+        "Constant .* of a": rate.value,
+        "Function 'source'.* of the load L": source.x.array,
+        r"Function 'probe'.* of outputs\[0\]": probe.x.array,
         r"boundary value of bcs\[0\]": level.value,
         r"boundary value of bcs\[1\]": edge.x.array,
         r"boundary value of bcs\[2\]": case.bcs[2].g.value,
@@ -248,8 +247,9 @@ def resident_bytes():
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="it reads the process's size from /proc")
-def test_20000_solves_leak_neither_memory_nor_communicators(case):
-    problem, fields = case.sketched(outputs=[case.L]), case.fields(7)
+@pytest.mark.parametrize("options", [{}, {"sketch": rfem.RegionSketch()}])
+def test_20000_solves_leak_neither_memory_nor_communicators(case, options):
+    problem, fields = case.sketched(outputs=[case.L], **options), case.fields(7)
 
     def work(calls):
         for call in range(calls):
@@ -267,6 +267,7 @@ def test_20000_solves_leak_neither_memory_nor_communicators(case):
     assert free_communicators() == communicators
 
 
+@pytest.mark.ranks
 def test_rebuilt_and_discarded_problems_give_their_communicators_back(case):
     def work():
         problem = case.sketched(

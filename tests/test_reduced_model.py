@@ -34,7 +34,7 @@ def is_smooth(options):
 
 def build(case, **options):
     outputs = [case.L, rfem.PointValues([0.3, 0.6])]
-    return case.sketched(**options, outputs=outputs, seed=0)
+    return case.sketched(**options, outputs=outputs, seed=0, max_error=None)
 
 
 def answers(case, problem, fields, smooth):

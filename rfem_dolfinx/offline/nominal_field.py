@@ -49,6 +49,8 @@ def _chosen(model: Discretisation, reference: Any, training: Any, centre: Any) -
         return row
     else:
         name, reference = "the reference field", model.variables.coefficient.present()
+        if any(term.flipped for term in model.operator.terms) and not ranks.any(reference.any()):
+            raise ValueError("no field but zero is admissible")
     with ranks.together():
         if np.isscalar(reference):
             reference = np.full(reader.owned, reference)
@@ -172,7 +174,7 @@ def _made_up_fields(model: Discretisation) -> Iterator[np.ndarray]:
     if len(getattr(model.forms.coefficient, "ufl_shape", ())) == 2:
         yield _unit(model.forms.coefficient, length)
     if any(term.flipped for term in model.operator.terms) and count == 1:
-        yield np.full(length, 0.5)
+        yield from (np.full(length, value) for value in (0.5, -1.0))
     elif count <= _MOST_MIXED:
         for values in product((1.0, 0.25), repeat=count):
             yield np.resize(values, length)

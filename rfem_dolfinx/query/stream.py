@@ -47,7 +47,7 @@ class Stream:
     @property
     def on_trial(self) -> bool:
         """Whether the sketch has yet to show that it suits the stream, or to show it again."""
-        return self._next_skip > _FIRST_SKIP
+        return self._next_skip > _FIRST_SKIP or not self._reviewed
 
     def skip(self, count: int) -> int:
         """Return how many of the next ``count`` queries go straight to a full solve."""

@@ -48,7 +48,8 @@ def coarsen(system: WholeSystem) -> list[Grid]:
     strengths = np.ones(system.assembly.shape[1])
     grids: list[Grid] = []
     while not grids or len(grid.unknown) > _COARSEST:
-        strengths = abs(grid.galerkin) @ strengths
+        # A copy, since `abs` merges repeated entries in place, and would undo `evened`.
+        strengths = abs(grid.galerkin.copy()) @ strengths
         groups = _aggregates(grid, nodes, strengths[: len(grid.columns)])[nodes]
         joined = grid.unknown & (groups >= 0)
         keys, found = np.unique((groups * system.block + components)[joined], return_inverse=True)

@@ -14,7 +14,7 @@ _CONTRAST_PER_SAFETY = 30.0
 _RESOLVED_CONTRAST_PER_SAFETY = 600.0
 # Its least value, and its greatest over the root of the contrast.
 _LEAST_SAFETY = 1.5
-_MOST_SAFETY = 20.0
+_MOST_SAFETY = 100.0
 
 
 class Monitor:

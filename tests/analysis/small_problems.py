@@ -66,6 +66,7 @@ class SmallProblem:
         import rfem_dolfinx as rfem
 
         options.setdefault("reference", np.ones_like(self.p.x.array))
+        options.setdefault("max_error", None)
         return rfem.SketchedProblem(self.a, self.L, coefficient=self.p, bcs=self.bcs, **options)
 
     @cached_property

@@ -17,7 +17,7 @@ def case(quick_compiles):
 
 @pytest.fixture(scope="module")
 def problem(case):
-    return case.sketched(outputs=[case.L], basis=rfem.EnrichedBasis(24))
+    return case.sketched(outputs=[case.L], basis=rfem.EnrichedBasis(24), max_error=None)
 
 
 @pytest.fixture(scope="module")
@@ -232,7 +232,7 @@ def test_a_batch_of_the_wrong_kind_is_refused(case, problem, fields, expected):
         (case.p, "one field"),
         (np.ones((2, 3)), "has length 3"),
         (fields[:2] + 0j, "complex"),
-        (None, "2-D array or an iterable"),
+        (None, "no queries"),
         (2.0, "2-D array or an iterable"),
     ]:
         with pytest.raises(ValueError, match=reason):

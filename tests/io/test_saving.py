@@ -9,30 +9,18 @@ import struct
 import subprocess
 import sys
 from contextlib import contextmanager
-from pathlib import Path
 
 from mpi4py import MPI
 
 import numpy as np
 import pytest
 import ufl
-from cases import COMM, METHODS, Case, mesh_file
+from cases import COMM, METHODS, mesh_file
+from plate import plate
 
 import rfem_dolfinx as rfem
 
 pytestmark = pytest.mark.usefixtures("quick_compiles")
-
-FORMAT_1 = Path(__file__).with_name("format_1.rfem")
-
-
-def plate(**options):
-    case = Case(**{"n": 6} | options)
-    case.rate, case.film, case.level = map(case.constant, (1.0, 2.0, 0.25))
-    case.a = ufl.exp(case.rate * case.p) * case.stiffness * case.dx
-    case.a += case.film * case.u * case.v * case.ds(2)
-    case.bcs = [case.held(0, 0.0, case.level)]
-    case.outputs = [case.L, rfem.PointValues(np.array([0.3, 0.6]) * case.length)]
-    return case
 
 
 @pytest.fixture
@@ -45,9 +33,9 @@ def saved(shared_path):
 def test_a_basis_in_sixteen_bits_gives_one_answer_by_every_route(shared_path, monkeypatch):
     case = plate()
     fields = np.log(case.fields(9))
-    long = case.sketched().solve_many(fields)
+    long = case.sketched(max_error=None).solve_many(fields)
     monkeypatch.setattr("rfem_dolfinx.reduced.subspace._LARGE", 0)
-    problem = case.sketched()
+    problem = case.sketched(max_error=None)
     short, u = problem.solve_many(fields), problem.solve(fields[0])
     problem.save(shared_path / "plate.rfem")
     before = u.x.array.copy()
@@ -56,7 +44,12 @@ def test_a_basis_in_sixteen_bits_gives_one_answer_by_every_route(shared_path, mo
     assert np.array_equal(u.x.array, before)
     assert 0 < case.error(short, long) < 1e-5
     assert case.error(before, short[0]) < 1e-6
-    assert case.error(case.loaded(shared_path / "plate.rfem").solve_many(fields), short) < 1e-7
+    assert (
+        case.error(
+            case.loaded(shared_path / "plate.rfem", max_error=None).solve_many(fields), short
+        )
+        < 1e-7
+    )
 
 
 @pytest.mark.parametrize("method", METHODS)
@@ -94,12 +87,14 @@ def test_a_file_saved_on_two_ranks_loads_on_one_and_on_all(method, shared_path):
     pair, path, expected = COMM.Split(COMM.rank // 2), shared_path / "plate.rfem", None
     if COMM.rank < 2:
         case = plate(degree=3, comm=pair)
-        problem = case.sketched(**METHODS[method])
+        problem = case.sketched(**METHODS[method], max_error=None)
         problem.save(path)
         expected = solutions(case, problem)
     expected = COMM.bcast(expected)
     for case in (plate(degree=3, comm=MPI.COMM_SELF), plate(degree=3)):
-        assert solutions(case, case.loaded(path)) == pytest.approx(expected, rel=1e-5)
+        assert solutions(case, case.loaded(path, max_error=None)) == pytest.approx(
+            expected, rel=1e-5
+        )
 
 
 def test_outputs_may_be_added_or_left_out_on_loading(saved):
@@ -182,8 +177,8 @@ def test_a_damaged_file_is_refused_with_the_reason(saved):
 
 def test_a_newer_format_is_refused_with_the_remedy(saved):
     body = bytearray(saved.read_bytes()[:-32])
-    body[12:16] = struct.pack("<I", 2)
-    assert_refused(saved, body + hashlib.sha256(body).digest(), "version 2, .* newer.*upgrade")
+    body[12:16] = struct.pack("<I", 3)
+    assert_refused(saved, body + hashlib.sha256(body).digest(), "version 3, .* newer.*upgrade")
 
 
 @pytest.mark.ranks
@@ -257,14 +252,3 @@ def test_saving_follows_a_link_and_keeps_the_files_permissions(saved):
     plate(n=7).sketched().save(link)
     assert link.is_symlink() and saved.stat().st_mode & 0o777 == 0o640
     assert "cells=98" in repr(rfem.ReducedModel.load(saved))
-
-
-@pytest.mark.ranks
-def test_the_file_of_format_1_still_opens():
-    """It holds ``plate(n=4)`` with its outputs, and a basis of all 20 unknowns."""
-    assert FORMAT_1.read_bytes()[12:16] == struct.pack("<I", 1)
-    case = plate(n=4)
-    field, model = case.noise(0), rfem.ReducedModel.load(FORMAT_1)
-    problem, whole = case.loaded(FORMAT_1, outputs=case.outputs), rfem.to_input_order(case.Q, field)
-    assert case.error(problem.solve(field), case.exact(field)) < 1e-5
-    assert model.output(whole) == pytest.approx(problem.output(field, rtol=1e-10), rel=1e-5)

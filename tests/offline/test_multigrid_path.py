@@ -11,6 +11,7 @@ from dolfinx.fem.petsc import LinearProblem
 import rfem_dolfinx as rfem
 from rfem_dolfinx.forms.discretise import Forms, discretise
 from rfem_dolfinx.offline.nominal_solution import solve_reference
+from rfem_dolfinx.solvers.full_model import FullModel
 
 
 @pytest.mark.ranks
@@ -66,7 +67,8 @@ def test_multigrid_is_kept_on_trial_unless_the_cells_are_stretched(thickness, mo
     monkeypatch.setattr("rfem_dolfinx.solvers.petsc._MULTIGRID_FROM", 0)
     forms = slab(thickness)
     model = discretise(forms)
-    reference = solve_reference(model, forms.coefficient.x.array[: model.reader.owned])
+    full = FullModel(model.system, None, None, lambda: model.solver)
+    reference = solve_reference(model, full, forms.coefficient.x.array[: model.reader.owned])
     model.solver.release()
     options = {"ksp_type": "cg", "pc_type": "jacobi", "ksp_rtol": 1e-12}
     stock = LinearProblem(
@@ -74,7 +76,7 @@ def test_multigrid_is_kept_on_trial_unless_the_cells_are_stretched(thickness, mo
     )
 
     assert reference.direct == (thickness < 1)
-    np.testing.assert_allclose(reference.response, stock.solve().x.array, atol=1e-7)
+    np.testing.assert_allclose(reference.responses[:, 0], stock.solve().x.array, atol=1e-7)
 
 
 @pytest.mark.ranks

@@ -17,7 +17,7 @@ pytestmark = pytest.mark.filterwarnings("error::rfem_dolfinx.AccuracyWarning")
 @pytest.mark.parametrize("name", MESHES)
 def test_public_meshes_with_their_own_tags_and_materials(data, name):
     case = public_mesh(data, name)
-    problem, reference = case.sketched(), case.p.x.array.copy()
+    problem, reference = case.sketched(max_error=None), case.p.x.array.copy()
     noise = np.random.default_rng(0).uniform(0.5, 1.5, (3, len(reference)))
     factors = [np.ones((1, len(reference))), case.smooth(2, 0.5), case.smooth(2, 0.5, 0.15), noise]
     fields = reference * np.vstack(factors)
@@ -30,6 +30,7 @@ def test_public_meshes_with_their_own_tags_and_materials(data, name):
 
     ratios = [problem.estimate_error(field) for field in fields[1:]] / errors[1:]
     assert ratios.min() > 0.5 and ratios.max() < 2
+    assert case.errors(case.sketched().solve_many(fields), exact).max() < 0.05
     for rtol in (1e-2, 1e-4, 1e-7, 1e-10):
         assert case.errors(problem.solve_many(fields, rtol=rtol), exact).max() <= rtol
 
@@ -49,9 +50,13 @@ def test_slopes_beat_flat_regions_on_smooth_fields():
 def test_softened_means_beat_the_exact_projection_on_noise():
     case = box(48, 2)
     fields = np.random.default_rng(0).uniform(0.1, 100, (8, len(case.points)))
-    exact, projected = case.exact(fields), case.sketched(sketch=rfem.ExactProjection())
+    exact, projected = (
+        case.exact(fields),
+        case.sketched(sketch=rfem.ExactProjection(), max_error=None),
+    )
     softened, stiff = (
-        case.errors(p.solve_many(fields), exact).mean() for p in (case.sketched(), projected)
+        case.errors(p.solve_many(fields), exact).mean()
+        for p in (case.sketched(max_error=None), projected)
     )
     assert softened < 0.7 * stiff
 
@@ -61,19 +66,19 @@ def test_training_lowers_the_error_on_fields_of_its_kind():
     inclusions = np.log10(case.balls(4, 10.0, radius=0.08, number=1))
     training, fields = np.split(10 ** (rng.uniform(-1.3, 0, (38, 4)) @ inclusions), [30])
     exact = case.exact(fields)
-    with warnings.catch_warnings(action="ignore"):
-        plain = case.errors(case.sketched().solve_many(fields), exact).mean()
-    trained = case.sketched(training=(field for field in training))
+    plain = case.errors(case.sketched(max_error=None).solve_many(fields), exact).mean()
+    trained = case.sketched(training=(field for field in training), max_error=None)
     assert case.errors(trained.solve_many(fields), exact).mean() < 0.3 * plain
 
 
 @pytest.mark.parametrize("hard", [True, False])
-def test_spe10_warns_and_is_estimated_and_refined(data, hard):
+def test_spe10_is_repaired_estimated_and_refined(data, hard):
     case, layers = spe10(data, hard)
     fields, problem = layers[1::4], case.sketched()
     exact = case.exact(fields)
-    with pytest.warns(rfem.AccuracyWarning):
-        errors = case.errors(problem.solve_many(fields), exact)
+    with warnings.catch_warnings(action="ignore"):
+        assert case.errors(problem.solve_many(fields), exact).max() < 0.1
+    errors = case.errors(case.sketched(max_error=None).solve_many(fields), exact)
     ratios = [problem.estimate_error(field) for field in fields] / errors
     assert ratios.min() > 0.5 and ratios.max() < 2
     for rtol in (1e-1, 1e-4, 1e-10):

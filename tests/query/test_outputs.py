@@ -101,7 +101,6 @@ def test_a_point_outside_the_mesh_is_named():
         lambda c: (c.v + 1) * ufl.dx,
         lambda c: c.a,
         lambda c: fem.Function(c.V) * ufl.dx,
-        lambda c: c.p * c.v.dx(0) * c.ds(2),
         lambda c: c.v,
         lambda c: np.max,
     ],
@@ -140,7 +139,8 @@ def test_gradient_is_exact_for_every_basis_and_sketch(method, data, rtol):
         case.bcs = [case.held(0, 0.0, 100.0), case.held(0, 1.0, 100.3)]
     else:
         case.L, case.bcs = case.L + case.constant(-1.0) * case.v * case.ds(2), []
-    problem = case.sketched(**METHODS[method], outputs=[rfem.PointValues([0.3, 0.6])], seed=0)
+    outputs = [rfem.PointValues([0.3, 0.6])]
+    problem = case.sketched(**METHODS[method], outputs=outputs, seed=0, max_error=None)
     field = case.fields(1)[0]
     if isinstance(METHODS[method]["sketch"], rfem.RowSampling) and rtol is None:
         with pytest.raises(ValueError, match=r"RowSampling .* no derivative: pass rtol"):

@@ -11,6 +11,8 @@ from dolfinx import mesh
 from real_cases import box, diffusion, sides
 
 import rfem_dolfinx as rfem
+from rfem_dolfinx.solvers.iterative import IterativeSolver
+from rfem_dolfinx.solvers.select import FullSolvers
 
 
 @cache
@@ -47,8 +49,13 @@ def awkward_fields(case):
 
 
 @pytest.mark.parametrize("name", ["square", "cube", "square, driven", "cube, driven"])
-def test_islands_and_walls_do_not_fool_the_stopping_rule(name):
+@pytest.mark.parametrize("route", ["as chosen", "multigrid", "distributed"])
+def test_islands_and_walls_do_not_fool_the_stopping_rule(name, route, monkeypatch):
     case, problem = prepared(name)
+    if route != "as chosen":
+        monkeypatch.setattr(FullSolvers, "prefers_direct", lambda *_: False)
+        monkeypatch.setattr(IterativeSolver, "_suits_multigrid", lambda *_: route == "multigrid")
+        problem = case.sketched(sketch=rfem.RegionSketch())
     fields = awkward_fields(case)
     exact = case.exact(fields)
     for rtol in (1e-1, 3e-2, 1e-2, 1e-3, 1e-4, 1e-6):
@@ -57,7 +64,8 @@ def test_islands_and_walls_do_not_fool_the_stopping_rule(name):
         one_by_one = np.array([problem.solve(field, rtol=rtol).x.array.copy() for field in fields])
         assert case.errors(one_by_one, exact).max() <= rtol
     with warnings.catch_warnings(action="ignore"):
-        errors = case.errors(problem.solve_many(fields), exact)
+        assert case.errors(problem.solve_many(fields), exact).max() <= 0.1
+    errors = case.errors(case.sketched(max_error=None).solve_many(fields), exact)
     ratios = [problem.estimate_error(field) for field in fields] / errors
     assert ratios.min() > 0.5 and ratios.max() < 2
 

@@ -7,6 +7,8 @@ from cases import Case
 from full_systems import Full
 
 from rfem_dolfinx.solvers.direct import DirectSolver
+from rfem_dolfinx.solvers.iterative import IterativeSolver
+from rfem_dolfinx.solvers.sharing import FieldSharing
 
 pytestmark = [pytest.mark.ranks, pytest.mark.usefixtures("quick_compiles")]
 
@@ -33,7 +35,7 @@ def make_case(kind):
 def test_every_route_gives_the_solution_of_linear_problem(kind):
     case = make_case(kind)
     full, fields = Full(case), case.fields(11, deviation=1.0)
-    exact, direct = case.exact(fields), DirectSolver(full.system).solve
+    exact, direct = case.exact(fields), DirectSolver(full.system, FieldSharing(full.system)).solve
     for solver in (direct, full.model.solver.solve_systems):
         for count, rtol in [(1, 1e-9), (11, 1e-4), (11, 1e-9), (1, 1e-13), (3, 1e-13)]:
             found, outcome = full.solve(fields[:count], rtol, solver)
@@ -43,8 +45,21 @@ def test_every_route_gives_the_solution_of_linear_problem(kind):
     full.model.solver.destroy()
 
 
+@pytest.mark.parametrize("kind", ["P1", "P2", "robin", "elasticity", "solid"])
+def test_multigrid_gives_the_solution_of_linear_problem(kind):
+    case = make_case(kind)
+    full, fields = Full(case), case.fields(19, deviation=0.7)
+    sharing, exact = FieldSharing(full.system), case.exact(fields)
+    solver = IterativeSolver(full.system, lambda: sharing)
+    for count, rtol in [(2, 1e-3), (19, 1e-2), (19, 1e-4), (11, 1e-8)]:
+        found, outcome = full.solve(fields[:count], rtol, solver.solve)
+        done = np.flatnonzero(outcome.errors <= rtol)
+        assert len(done) == count or kind == "elasticity"  # Aggregates do not follow rotations.
+        assert all(case.error(found[row], exact[row]) < rtol for row in done)
+
+
 def test_conjugate_gradients_serve_where_no_factor_fits_and_petsc_where_they_stall(monkeypatch):
-    monkeypatch.setattr("rfem_dolfinx.solvers.direct.MEMORY_LIMIT", 1000)
+    monkeypatch.setattr("rfem_dolfinx.solvers.workers.MEMORY_LIMIT", 1000)
     case = make_case("solid")
     full, fields = Full(case), case.fields(4)
     fields[2] = np.where(case.noise(0) > 0, 1e10, 1.0)

@@ -1,0 +1,90 @@
+"""Files and pickles that each release has written. None of them may be made again."""
+
+import pickle
+import pickletools
+import struct
+from pathlib import Path
+
+import numpy as np
+import pytest
+import ufl
+from cases import Case
+from dolfinx import fem
+from plate import plate
+
+import rfem_dolfinx as rfem
+
+pytestmark = pytest.mark.usefixtures("quick_compiles")
+FOLDER = Path(__file__).parent
+
+
+def stored(name, version):
+    assert (FOLDER / name).read_bytes()[12:16] == struct.pack("<I", version)
+    return FOLDER / name
+
+
+@pytest.mark.ranks
+def test_a_file_of_format_1_opens_and_is_saved_again(shared_path):
+    """It holds ``plate(n=4)`` with its outputs, and a basis of all 20 unknowns."""
+    case, path = plate(n=4), stored("format_1.rfem", 1)
+    field, options = case.noise(0), {"outputs": case.outputs, "max_error": None}
+    case.loaded(path, **options).save(shared_path / "again.rfem")
+    for each in (path, shared_path / "again.rfem"):
+        problem, model = case.loaded(each, **options), rfem.ReducedModel.load(each)
+        assert case.error(problem.solve(field), case.exact(field)) < 1e-5
+        found = model.output(rfem.to_input_order(case.Q, field))
+        assert found == pytest.approx(problem.output(field, rtol=1e-10), rel=1e-5)
+
+
+@pytest.mark.ranks
+def test_a_file_of_format_1_whose_weights_are_sums_gives_the_same_numbers():
+    case = Case(n=4)
+    case.a = ((1 + case.x[0] + case.p) * case.stiffness + case.p * case.u * case.v) * case.dx
+    case.L = (case.p + case.x[1]) * case.v * case.dx
+    outputs, fields = [case.v * case.dx, rfem.PointValues([[0.3, 0.4]])], case.fields(2)
+    problem = case.loaded(stored("format_1_sums.rfem", 1), outputs=outputs, max_error=None)
+    then = np.array([[0.045163766, 0.058634353], [0.044797915, 0.058283896]])
+    assert problem.output(fields) == pytest.approx(then, rel=1e-6)
+    assert case.error(problem.solve_many(fields, rtol=1e-9), case.exact(fields)) < 1e-9
+
+
+@pytest.mark.parametrize("sketch", ["regions", "projection", "rows"])
+def test_a_pickle_of_format_1_gives_the_same_numbers(sketch):
+    then = pickle.loads((FOLDER / "format_1_models.pickle").read_bytes())[sketch]
+    model, fields = pickle.loads(then["pickle"]), then["fields"]
+    assert model.solve_many(fields) == pytest.approx(np.array(then["solutions"]), rel=1e-6)
+    assert model.output(fields) == pytest.approx(np.array(then["outputs"]), rel=1e-6)
+    if sketch != "rows":
+        assert model.gradient(fields[0]) == pytest.approx(then["gradient"], rel=1e-5)
+
+
+def test_a_pickle_holds_only_plain_arrays():
+    content = pickle.dumps(plate().sketched().model)
+    names = {text for _, text, _ in pickletools.genops(content) if isinstance(text, str)}
+    assert [name for name in names if name.startswith("rfem_dolfinx")] == ["rfem_dolfinx.model"]
+
+
+def nodal_problem():
+    """A nodal coefficient, a prior, parameters and loads: what format 2 adds."""
+    case = Case(n=4)
+    case.p, case.wall = fem.Function(case.V), case.constant(0.25)
+    case.a = ufl.exp(case.p) * case.stiffness * case.dx
+    case.bcs = [case.held(0, 0.0, case.wall)]
+    return case, {
+        "parameters": [case.f, case.wall],
+        "loads": [case.v * case.ds(2), rfem.PointSources([[0.4, 0.7]])],
+        "outputs": [ufl.exp(case.p) * case.v * case.dx, rfem.PointValues([0.3, 0.6])],
+        "max_error": None,
+    }
+
+
+@pytest.mark.ranks
+def test_a_file_and_a_pickle_of_format_2_open():
+    """They hold `nodal_problem`, with a prior of four modes, and a basis of all its unknowns."""
+    (case, options), path = nodal_problem(), stored("format_2.rfem", 2)
+    problem, xi = case.loaded(path, **options), np.array([[0.5, -1.0, 0.3, 1.2]])
+    exact = problem.output(xi=xi, parameters={case.f: [2.0], case.wall: [1.0]}, rtol=1e-10)
+    pickled = pickle.loads((FOLDER / "format_2_model.pickle").read_bytes())
+    for model in (rfem.ReducedModel.load(path), pickled):
+        assert model.output(xi=xi, parameters={0: [2.0], 1: [1.0]}) == pytest.approx(exact, 1e-4)
+    assert problem.output(xi=xi) == pytest.approx(problem.output(xi=xi, rtol=1e-10), rel=1e-4)
