@@ -67,17 +67,18 @@ def check_accuracy(forms: Forms, rtol: Any, max_error: Any) -> tuple[float | Non
 def solution_functions(model: Discretisation, u: Any, name: str = "u") -> Any:
     """Return the user's Function for the solution, or a new one. With loads, a list of them."""
     space, count = model.forms.space, len(model.loads or ())
-    if u is None:
-        many = [fem.Function(space, name=f"{name}_{load}") for load in range(count)]
-        return many or fem.Function(space, name=name)
     given = list(u) if count and isinstance(u, list | tuple) else [u]
     with model.system.ranks.together():
-        if count and len({id(each) for each in given}) != count:
+        if u is not None and count and len({id(each) for each in given}) != count:
             raise ValueError(f"with {count} loads, u must be a list of {count} Functions")
-        for each in given:
+        for each in () if u is None else given:
             suits = isinstance(each, fem.Function) and each.function_space == space
             if not (suits and each.dtype == np.float64):
                 raise ValueError("u must be a real Function in the trial space of a")
+    model.system.ranks.require_same("choice of u", u is None)
+    if u is None:
+        many = [fem.Function(space, name=f"{name}_{load}") for load in range(count)]
+        return many or fem.Function(space, name=name)
     return given if count else u
 
 

@@ -3,7 +3,6 @@
 import gc
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 import ufl
@@ -54,7 +53,6 @@ class Discretisation:
         variables: The readers of the coefficient and of the parameters.
         outputs: The outputs, if there are any.
         loads: What each of several loads adds to L, if there are several.
-        direct_dependence: Whether an output holds the coefficient itself.
         watch: The guard against changed data.
     """
 
@@ -67,7 +65,6 @@ class Discretisation:
     variables: ParameterSpace
     outputs: LinearForms | None
     loads: LinearForms | None
-    direct_dependence: bool
     watch: Watch
 
     @property
@@ -79,10 +76,6 @@ class Discretisation:
     def solver(self) -> PETScSolver:
         """The PETSc solver."""
         return PETScSolver(self.system, self.forms.space.mesh.comm, rigid_motions(self.forms.space))
-
-    def improve(self, *arguments: Any) -> float:
-        """Call `PETScSolver.improve`, making the solver only now."""
-        return self.solver.improve(*arguments)
 
     def assemble_derivative(self, array: np.ndarray) -> None:
         """Add up the ranks' parts of derivatives in the coefficient. Collective.
@@ -150,7 +143,6 @@ def discretise(forms: Forms) -> Discretisation:
         variables=parameter_space(sources, forms.coefficient, cells, ranks, watch.check),
         outputs=outputs,
         loads=loads,
-        direct_dependence=in_outputs,
         watch=watch,
     )
 

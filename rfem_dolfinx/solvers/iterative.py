@@ -140,13 +140,13 @@ class IterativeSolver:
         self, systems: Systems, pairs: np.ndarray, safety: np.ndarray, rtol: float, dtype: type
     ) -> tuple[np.ndarray, np.ndarray]:
         """Return which pairs meet ``rtol``, and which others might in a higher precision."""
-        count, (_, loads, size) = len(pairs), systems.solutions.shape
+        count, (total, loads, size) = len(pairs), systems.solutions.shape
         lanes = 1 if count == 1 else _SINGLE_LANES if dtype is np.float32 else _DOUBLE_LANES
         if lanes not in self._krylov:
             self._krylov[lanes] = Krylov(self._system, self._basis, lanes, dtype)
         krylov, pairs = self._krylov[lanes], np.pad(pairs, (0, lanes - count), mode="edge")
-        fields, rows = pairs // loads, systems.solutions.reshape(-1, size)
-        given = systems.loads.reshape(-1, size)
+        fields, rows = pairs // loads, systems.solutions.reshape(total * loads, size)
+        given = systems.loads.reshape(len(systems.loads) * loads, size)
         with np.errstate(all="ignore"):
             converged, clean = krylov.run(
                 [_rows(block, fields) for block in systems.weights],

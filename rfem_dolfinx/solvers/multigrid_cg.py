@@ -107,7 +107,7 @@ class MultigridCG:
     def _iterate(self, monitor: Monitor, unit: np.ndarray) -> None:
         system, cycle = self._system, self._cycle
         guess, product, direction, correction = self._work
-        steps = None
+        steps: np.ndarray | None = None
         before, curvature = np.zeros((2, len(unit)))
         sums = np.empty((3, len(unit)))
         while True:

@@ -68,8 +68,8 @@ class PETScSolver:
             system: The system.
             comm: Its communicator.
             motions: Its near null space, in columns.
-            options: As `LinearProblem`'s ``petsc_options``. They govern `solve_systems` and
-                `improve`, as do any in PETSc's database under the prefix.
+            options: As `LinearProblem`'s ``petsc_options``. They govern `solve_systems`, as
+                do any in PETSc's database under the prefix.
             prefix: As its ``petsc_options_prefix``.
         """
         self._system, self._motions = system, motions
@@ -194,23 +194,6 @@ class PETScSolver:
         system.centre(loads)
         return loads
 
-    def improve(
-        self,
-        weights: np.ndarray,
-        load: np.ndarray,
-        guess: np.ndarray,
-        offset: np.ndarray,
-        rtol: float,
-    ) -> float:
-        """Solve ``A (u - offset) = load`` into ``guess``, keeping its Dirichlet values.
-
-        Returns:
-            The relative L2 error, estimated by iterative refinement. Infinite if the solver failed.
-        """
-        rows = [np.ascontiguousarray(row)[None] for row in weights]
-        systems = Systems(rows, load[None, None], guess[None, None], offset)
-        return float(self.solve_systems(systems, rtol).errors[0])
-
     @locked
     def solve_systems(self, systems: Systems, rtol: float) -> Outcome:
         """See `BatchSolver.solve`."""
@@ -236,6 +219,8 @@ class PETScSolver:
                     break
             if errors[field] == np.inf:
                 reasons[field] = self.failure
+        if self._system.ranks.size > 1:  # Python's collector cannot free what the ranks share.
+            self.release()
         return Outcome(errors, direct, reasons)
 
     @locked

@@ -25,7 +25,7 @@ class VCycle:
         self._grids = grids
         self._shapes = (0,) * matrices, (0,) * lanes
         self.top, *self._coarse = (_level(grid, matrices, lanes, dtype) for grid in grids)
-        self._no_steps = np.empty((0, lanes), dtype)
+        self._no_steps: np.ndarray = np.empty((0, lanes), dtype)
         self._spare = aligned(len(self.top.x), lanes, dtype)
         last = grids[-1]
         dofs = np.arange(len(last.unknown))

@@ -53,6 +53,7 @@ def test_a_pickle_of_format_1_gives_the_same_numbers(sketch):
     then = pickle.loads((FOLDER / "format_1_models.pickle").read_bytes())[sketch]
     model, fields = pickle.loads(then["pickle"]), then["fields"]
     assert model.solve_many(fields) == pytest.approx(np.array(then["solutions"]), rel=1e-6)
+    model = pickle.loads(then["pickle"])  # Each query draws new rows.
     assert model.output(fields) == pytest.approx(np.array(then["outputs"]), rel=1e-6)
     if sketch != "rows":
         assert model.gradient(fields[0]) == pytest.approx(then["gradient"], rel=1e-5)

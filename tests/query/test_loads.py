@@ -86,7 +86,7 @@ def test_derivatives_agree_with_differences_of_dolfinx(route):
     assert operator @ step == pytest.approx(change.ravel(), rel=1e-4)
     expected = np.tensordot(weights, jacobian, 2)
     for found in (operator.T @ weights.ravel(), problem.gradient(field, weights=weights)):
-        assert found == pytest.approx(expected, abs=1e-5 * np.abs(expected).max())
+        assert found == pytest.approx(expected, abs=1e-5 * np.abs(expected).max(initial=0))
 
 
 @pytest.mark.ranks
