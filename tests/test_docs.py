@@ -1,7 +1,11 @@
-"""The README's example runs, the API reference is current, and links lead somewhere."""
+"""Each page's code runs, the API reference is current, and links lead somewhere."""
 
 import re
 import runpy
+import socket
+import subprocess
+import sys
+import time
 from pathlib import Path
 
 import numpy as np
@@ -9,25 +13,69 @@ import pytest
 from dolfinx.fem.petsc import LinearProblem
 
 ROOT = Path(__file__).parents[1]
+PAGES = [ROOT / "README.md", ROOT / "CHANGELOG.md", *sorted(ROOT.glob("docs/*.md"))]
+
+
+def blocks(page):
+    return re.findall(r"```python\n(.*?)```", (ROOT / page).read_text(), re.S)
+
+
+def run(*code):
+    names = {}
+    exec("\n".join(code), names)
+    return names
+
+
+@pytest.fixture(autouse=True)
+def in_a_folder_of_its_own(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
 
 
 def test_the_readme_example_gives_dolfinx_s_solution():
-    (example,) = re.findall(r"```python\n(.*?)```", (ROOT / "README.md").read_text(), re.S)
-    names = {}
-    exec(example, names)
-
-    names["p"].x.array[:] = names["fields"][0]
-    options = {"ksp_type": "preonly", "pc_type": "lu"}
+    names, options = run(*blocks("README.md")), {"ksp_type": "preonly", "pc_type": "lu"}
     stock = LinearProblem(
-        names["a"],
-        names["L"],
-        bcs=[names["bc"]],
-        petsc_options_prefix="readme_",
-        petsc_options=options,
+        names["a"], names["L"], bcs=names["bcs"], petsc_options_prefix="r_", petsc_options=options
     )
     exact = stock.solve().x.array
-    assert np.linalg.norm(names["solutions"][0] - exact) < 0.02 * np.linalg.norm(exact)
-    assert np.linalg.norm(names["uh"].x.array - exact) < 1e-6 * np.linalg.norm(exact)
+    for found in (names["solutions"][0], names["uh"].x.array):
+        assert np.linalg.norm(found - exact) < 1e-6 * np.linalg.norm(exact)
+
+
+def test_the_tutorial_draws_its_picture_and_finds_the_flow():
+    names = run(*blocks("docs/tutorial.md"))
+    assert Path("tutorial.png").stat().st_size > 10_000
+    assert names["problem"].solve().x.array == pytest.approx(names["exact"].x.array, abs=1e-7)
+    # A lognormal medium conducts between its harmonic and its arithmetic mean.
+    assert np.exp(-0.5) < names["low"][0] < names["high"][0] < np.exp(0.5)
+
+
+@pytest.mark.filterwarnings("ignore::rfem_dolfinx.AccuracyWarning")
+@pytest.mark.parametrize(
+    "page",
+    [p for p in PAGES if blocks(p) and p.stem not in ("README", "tutorial", "umbridge")],
+    ids=lambda page: page.name,
+)
+def test_a_page_continues_the_readme(page):
+    names = run(*blocks("README.md"), *blocks(page))
+    assert np.isfinite(names["p"].x.array).all() and names["problem"].counts
+
+
+def test_the_umbridge_page_serves_its_client():
+    with socket.create_server(("127.0.0.1", 0)) as probe:
+        port = str(probe.getsockname()[1])
+    server, client, local = (each.replace("4242", port) for each in blocks("docs/umbridge.md"))
+    script = "\n".join([*blocks("README.md"), local, server, ""])
+    with subprocess.Popen([sys.executable, "-c", script], stdout=subprocess.DEVNULL) as process:
+        try:
+            for _ in range(600):
+                with socket.socket() as probe:
+                    if process.poll() is not None or not probe.connect_ex(("127.0.0.1", int(port))):
+                        break
+                time.sleep(0.5)
+            # With p = 1 the solution is x - x**2 / 2.
+            assert run(client)["values"] == pytest.approx([1 / 3], rel=1e-3)
+        finally:
+            process.kill()
 
 
 def test_the_api_reference_is_current():
@@ -35,9 +83,11 @@ def test_the_api_reference_is_current():
     assert script["page"]() == script["PAGE"].read_text(), "run python scripts/api_reference.py"
 
 
-@pytest.mark.parametrize(
-    "page", [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))], ids=lambda p: p.name
-)
-def test_links_lead_to_files(page):
-    links = re.findall(r"\]\((?!https?:|#)([\w./-]+)(?:#[\w-]+)?\)", page.read_text())
-    assert [link for link in links if not (page.parent / link).exists()] == []
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_links_lead_to_files_and_headings(page):
+    for name, anchor in re.findall(r"\]\((?!https?:)([\w./-]*)#?([\w-]*)\)", page.read_text()):
+        target = page.parent / name if name else page
+        assert target.exists(), name
+        if anchor:
+            titles = re.findall(r"^#+ (.*)", target.read_text().lower(), re.M)
+            assert anchor in [re.sub(r"[^\w -]", "", each).replace(" ", "-") for each in titles]

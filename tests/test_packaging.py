@@ -1,4 +1,5 @@
 import os
+import re
 import shutil
 import subprocess
 import sys
@@ -13,29 +14,7 @@ ROOT = Path(__file__).parents[1]
 PIP = [sys.executable, "-m", "pip", "--quiet"]
 OFFLINE = ["--no-deps", "--no-index", "--no-build-isolation", "--no-cache-dir"]
 
-# -(p u')' = 1 with u(0) = u(1) = 0 and p = 2, whose nodal values linear elements give exactly.
-SOLVE = """
-import sys
-from mpi4py import MPI
-import numpy as np, ufl
-from dolfinx import fem, mesh
-import rfem_dolfinx as rfem
-
-assert rfem.__file__.startswith(sys.argv[1]), rfem.__file__
-domain = mesh.create_unit_interval(MPI.COMM_WORLD, 40)
-V = fem.functionspace(domain, ("Lagrange", 1))
-p = fem.Function(fem.functionspace(domain, ("DG", 0)))
-u, v = ufl.TrialFunction(V), ufl.TestFunction(V)
-ends = fem.locate_dofs_geometrical(V, lambda x: np.isclose(x[0] * (1 - x[0]), 0))
-problem = rfem.SketchedProblem(
-    p * ufl.inner(ufl.grad(u), ufl.grad(v)) * ufl.dx,
-    fem.Constant(domain, 1.0) * v * ufl.dx,
-    coefficient=p,
-    bcs=[fem.dirichletbc(0.0, ends, V)],
-)
-x = V.tabulate_dof_coordinates()[:, 0]
-np.testing.assert_allclose(problem.solve(np.full(40, 2.0)).x.array, x * (1 - x) / 4, atol=1e-6)
-"""
+WHERE = "import sys, rfem_dolfinx; assert rfem_dolfinx.__file__.startswith(sys.argv[1])"
 
 
 def run(*command, cwd, **variables):
@@ -62,7 +41,7 @@ def source(tmp_path):
     return copy
 
 
-def test_a_wheel_and_a_git_url_install_a_package_that_solves(source, tmp_path):
+def test_a_wheel_and_a_git_url_install_a_package_that_runs_the_tutorial(source, tmp_path):
     git = ["git", "-c", "user.name=test", "-c", "user.email=", "-c", "commit.gpgsign=false"]
     for command in (["init"], ["add", "."], ["commit", "-m", "Snapshot"]):
         run(*git, *command, cwd=source)
@@ -77,14 +56,21 @@ def test_a_wheel_and_a_git_url_install_a_package_that_solves(source, tmp_path):
     assert "rfem_dolfinx/py.typed" in names
     assert any(name.endswith("/LICENSE") for name in names)
 
-    # Both hold exactly the sources, so one solve, which compiles every kernel afresh, tests both.
+    # Both hold exactly the sources, so one run, which compiles its kernels afresh, tests both.
     expected = files_of(source / "rfem_dolfinx")
     for target in ("from_git", "from_wheel"):
         assert files_of(tmp_path / target / "rfem_dolfinx") == expected
     shutil.rmtree(source)
     installed = str(tmp_path / "from_git")
     path = os.pathsep.join(filter(None, [installed, os.environ.get("PYTHONPATH")]))
-    run(sys.executable, "-c", SOLVE, installed, cwd=tmp_path, PYTHONPATH=path)
+    code = re.findall(r"```python\n(.*?)```", (ROOT / "docs/tutorial.md").read_text(), re.S)
+    (tmp_path / "tutorial.py").write_text("\n".join([*code, WHERE]))
+    command = [sys.executable, "tutorial.py", installed]
+    alone = run(*command, cwd=tmp_path, PYTHONPATH=path)
+    assert (tmp_path / "tutorial.png").exists()
+    if shutil.which("mpiexec"):
+        shared = run("mpiexec", "-n", "2", *command, cwd=tmp_path, PYTHONPATH=path)
+        assert re.search("mean flow.*", alone)[0] in shared
 
 
 def test_importing_the_package_loads_neither_dolfinx_nor_pyvista():
