@@ -1,6 +1,6 @@
 """Loads and outputs: their fixed vectors, and the parts that change with a query's data."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -27,12 +27,20 @@ class WeightedForm:
     cells: np.ndarray
     terms: AffineOperator
     weights: Weights
+    # The latest data and their vectors: a query needs them for its value, its error and its adjoint.
+    _latest: list[np.ndarray] = field(default_factory=list, init=False, repr=False, compare=False)
 
     def vectors(self, data: np.ndarray, numbers: np.ndarray, size: int) -> np.ndarray:
-        """Return its unassembled vector for each row of data. Call it inside ``together()``."""
-        result = self.terms.loads_of(self.weights(data), size)
-        self.require_finite(result, numbers)
-        return result
+        """Return its unassembled vector for each row of data. Call it inside ``together()``.
+
+        The result must not be written to.
+        """
+        latest = self._latest
+        if not (latest and latest[1].shape[1] == size and np.array_equal(latest[0], data)):
+            result = self.terms.loads_of(self.weights(data), size)
+            self.require_finite(result, numbers)
+            latest[:] = data.copy(), result
+        return latest[1]
 
     def require_finite(self, values: np.ndarray, numbers: np.ndarray) -> None:
         """Raise unless each query's row of values is finite."""
@@ -101,12 +109,12 @@ def _products(
     absolute: bool,
     out: np.ndarray,
 ) -> None:
-    for field in range(len(rows)):
+    for query in range(len(rows)):
         for load in range(rows.shape[1]):
-            row = rows[field, load]
+            row = rows[query, load]
             for form in range(len(starts) - 1):
                 total = 0.0
                 for at in range(np.uint64(starts[form]), np.uint64(starts[form + 1])):
                     term = entries[at] * row[np.uint32(columns[at])]
                     total += abs(term) if absolute else term
-                out[field, load, form] = total
+                out[query, load, form] = total

@@ -50,11 +50,14 @@ class AffineOperator:
         Given a row of each for several loads, it differentiates the sum.
         """
         left, right = (np.ascontiguousarray(np.atleast_2d(each).T) for each in (adjoint, state))
-        by_matrix = [-energies(self.dofs, matrices, left, right) for matrices in self.matrices]
+        by_matrix = []
+        if self.matrices:
+            products = _pair_sums(self.dofs, left, right)
+            by_matrix = [-_row_products(matrices, products) for matrices in self.matrices]
         if not self.loads:
             return by_matrix
-        by_cell = left.sum(axis=1)[self.dofs]
-        return by_matrix + [np.einsum("ci,ci->c", vectors, by_cell) for vectors in self.loads]
+        by_cell = left.sum(axis=1).take(self.dofs)
+        return by_matrix + [_row_products(vectors, by_cell) for vectors in self.loads]
 
 
 @kernel
@@ -82,6 +85,35 @@ def _add_loads(dofs: np.ndarray, vectors: np.ndarray, weights: np.ndarray, out: 
             for i in range(dofs.shape[1]):
                 if vectors[cell, i] != 0.0:
                     out[row, np.uint32(dofs[cell, i])] += weights[row, cell] * vectors[cell, i]
+
+
+@kernel
+def _pair_sums(dofs: np.ndarray, x: np.ndarray, y: np.ndarray) -> np.ndarray:
+    """Return what multiplies each entry of a packed cell matrix in `energies`."""
+    cells, size = dofs.shape
+    result = np.empty((cells, size * (size + 1) // 2))
+    for cell in range(cells):
+        entry = 0
+        for i in range(size):
+            row = np.uint32(dofs[cell, i])
+            for j in range(i + 1):
+                column, total = np.uint32(dofs[cell, j]), 0.0
+                for k in range(x.shape[1]):
+                    total += x[row, k] * y[column, k] + x[column, k] * y[row, k]
+                result[cell, entry] = total if j < i else 0.5 * total
+                entry += 1
+    return result
+
+
+@kernel
+def _row_products(x: np.ndarray, y: np.ndarray) -> np.ndarray:
+    result = np.empty(len(x))
+    for row in range(len(x)):
+        total = 0.0
+        for k in range(x.shape[1]):
+            total += x[row, k] * y[row, k]
+        result[row] = total
+    return result
 
 
 @kernel

@@ -1,6 +1,6 @@
 """The map from a query's data to the weight of each term in each cell, and its derivative."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from functools import partial
 from typing import Any
 
@@ -8,6 +8,7 @@ import numpy as np
 
 from rfem_dolfinx.discrete.expressions import QUADRATURES, Formula, evaluate, leaves_in, slope
 from rfem_dolfinx.discrete.leaves import Leaves
+from rfem_dolfinx.kernels.point_values import add_at_places
 
 # Formulas are evaluated on about this many values at a time: few enough for the intermediate
 # arrays to stay in the cache, and enough to outweigh NumPy's cost for each call.
@@ -80,18 +81,12 @@ class Weights:
 
         Outside a term's cells its weight may be anything, so a slope that is NaN counts as zero.
         """
-        lookup = partial(self.leaves.values, data=row[None])
-        known: dict[Formula, Any] = {}
-        inner: dict[tuple[Formula, Formula], Any] = {}
         found: dict[Formula, list[Slope]] = {formula: [] for formula in self.formulas}
-        with np.errstate(all="ignore"):
-            for formula, parts in found.items():
-                pointwise = formula[1] if formula[0] in QUADRATURES else formula
-                for leaf in filter(self.leaves.reads_coefficient, self._leaves_in[formula]):
-                    if (pointwise, leaf) not in inner:
-                        inner[pointwise, leaf] = slope(pointwise, leaf, lookup, known)
-                    if (by_point := inner[pointwise, leaf]) is not None:
-                        parts.append(self._chained(formula, leaf, by_point))
+        for formula, places, by_point, table in self._point_slopes(row):
+            with np.errstate(all="ignore"):
+                values = np.einsum("qc,cqi->ci", by_point, table)
+            values = np.where(np.isnan(values), 0.0, values)
+            found[formula].append((places, np.broadcast_to(values, places.shape)))
         return [found[formula] for formula in self.formulas]
 
     def pull_back(self, row: np.ndarray, by_weight: Sequence[np.ndarray]) -> np.ndarray:
@@ -100,15 +95,34 @@ class Weights:
         if self.is_identity:
             result[: self.cells] = sum(by_weight[1:], by_weight[0])
             return result
-        for slopes, derivative in zip(self.slopes(row), by_weight, strict=True):
-            for places, values in slopes:
-                with np.errstate(invalid="ignore"):
-                    parts = np.where(derivative[:, None] == 0, 0.0, values * derivative[:, None])
-                result += np.bincount(places.ravel(), parts.ravel(), len(result))
+        by_formula: dict[Formula, Any] = {}
+        for formula, derivative in zip(self.formulas, by_weight, strict=True):
+            by_formula[formula] = by_formula.get(formula, 0.0) + derivative
+        for formula, *arrays in self._point_slopes(row):
+            add_at_places(by_formula[formula], *arrays, result)
         return result
 
-    def _chained(self, formula: Formula, leaf: Formula, by_point: Any) -> Slope:
-        """Carry a slope at the quadrature points back to the dofs that a leaf reads."""
+    def _point_slopes(
+        self, row: np.ndarray
+    ) -> Iterator[tuple[Formula, np.ndarray, np.ndarray, np.ndarray]]:
+        """Yield, for each formula and leaf, the places read, the slope by point, and the table."""
+        lookup = partial(self.leaves.values, data=row[None])
+        known: dict[Formula, Any] = {}
+        inner: dict[tuple[Formula, Formula], Any] = {}
+        for formula, leaves in self._leaves_in.items():
+            pointwise = formula[1] if formula[0] in QUADRATURES else formula
+            for leaf in filter(self.leaves.reads_coefficient, leaves):
+                with np.errstate(all="ignore"):
+                    if (pointwise, leaf) not in inner:
+                        inner[pointwise, leaf] = slope(pointwise, leaf, lookup, known)
+                    if (by_point := inner[pointwise, leaf]) is None:
+                        continue
+                    arrays = self._at_its_points(formula, leaf, by_point)
+                yield formula, *arrays
+
+    def _at_its_points(
+        self, formula: Formula, leaf: Formula, by_point: Any
+    ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         interpolant = self.leaves.interpolant(leaf)
         table = interpolant.table
         by_point = np.asarray(by_point)[0] if np.ndim(by_point) else np.full((1, 1), by_point)
@@ -119,9 +133,7 @@ class Weights:
         elif formula[0] in QUADRATURES:
             shares = self.leaves.fixed[formula[2][1]]
             by_point = np.where(shares == 0, 0.0, shares * by_point)
-        values = np.einsum("qc,cqi->ci", by_point, table)
-        values = np.where(np.isnan(values), 0.0, values)
-        return interpolant.places, np.broadcast_to(values, interpolant.places.shape)
+        return interpolant.places, by_point, table
 
 
 def push_forward(slopes: list[list[Slope]], change: np.ndarray, cells: int) -> np.ndarray:

@@ -31,6 +31,41 @@ def weighted_mean(values: np.ndarray, shares: np.ndarray, positive: bool) -> np.
     return means
 
 
+def add_at_places(
+    by_cell: np.ndarray,
+    places: np.ndarray,
+    by_point: np.ndarray,
+    table: np.ndarray,
+    out: np.ndarray,
+) -> None:
+    """Add ``by_cell[c] * sum(by_point[q, c] * table[c, q, i] over q)`` to ``out[places[c, i]]``.
+
+    An axis of length one serves every cell, or every point. A sum that is NaN counts as zero.
+    """
+    arrays = (np.ascontiguousarray(each, dtype=np.float64) for each in (by_cell, by_point, table))
+    _add_at_places(read_only(np.ascontiguousarray(places)), *map(read_only, arrays), out)
+
+
+@kernel
+def _add_at_places(
+    places: np.ndarray,
+    by_cell: np.ndarray,
+    by_point: np.ndarray,
+    table: np.ndarray,
+    out: np.ndarray,
+) -> None:
+    for cell in range(len(places)):
+        if by_cell[cell] != 0.0:
+            column, row = min(cell, by_point.shape[1] - 1), min(cell, len(table) - 1)
+            for i in range(places.shape[1]):
+                total = 0.0
+                for q in range(max(len(by_point), table.shape[1])):
+                    entry = table[row, min(q, table.shape[1] - 1), i]
+                    total += by_point[min(q, len(by_point) - 1), column] * entry
+                if not np.isnan(total):
+                    out[np.uint32(places[cell, i])] += by_cell[cell] * total
+
+
 @kernel
 def _gathered(data: np.ndarray, places: np.ndarray) -> np.ndarray:
     cells, corners = places.shape

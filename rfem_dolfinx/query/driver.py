@@ -29,6 +29,8 @@ MAX_ERROR = 0.1
 PRECISE = 1e-6
 # What `solve_exact` aims at, what it warns of, and what it refuses.
 _EXACT_AIM, _EXACT_WARNING, _EXACT_LIMIT = 1e-11, 1e-6, 0.1
+# More single outputs than this, with no gradient between them, are not an optimiser's.
+_LINE_SEARCH = 32
 # If a sampled weight is so far below its field's level, in logarithm, another may be negative.
 _NEAR_ZERO = 0.7
 
@@ -43,13 +45,14 @@ class QueryDriver:
         max_error: Without a tolerance, the largest error to let through.
         balance: The check of a pure Neumann problem's loads.
         precise: For how many more queries an optimiser is taken to be at work.
+        waited: How many single outputs in a row have been solved in full while it `waits`.
     """
 
     def __init__(
         self, routes: Routes, rtol: float | None, max_error: float | None, stream: Stream
     ) -> None:
         self.routes, self.rtol, self.max_error, self.stream = routes, rtol, max_error, stream
-        self.precise = 0
+        self.precise, self.waited = 0, 0
         self._auditor = None if max_error is None else Auditor(routes, stream, max_error)
         self.balance = LoadBalance(routes.full)
         self._latest: tuple[np.ndarray, Solved] | None = None
@@ -59,7 +62,8 @@ class QueryDriver:
         routes, plan = self.routes, self.routes.plan
         if not routes.model.variables.parameters:
             self.balance.check(Block.of(plan.reference[None]), "the reference field")
-        if plan.named or (self.sketches and (self.rtol is None or self._trained_constants)):
+        wanted = self.sketches and (self.rtol is None or self._trained_constants)
+        if plan.named or (wanted and not self.waits):
             routes.reduced  # noqa: B018
             if self.max_error is not None:
                 routes.indicator, routes.bound  # noqa: B018
@@ -77,6 +81,19 @@ class QueryDriver:
         work = 0.0 if only_constants_change(routes.model) else sketch_work(routes.model)
         return work < full.solvers.work(self.max_error, full.load_count)
 
+    @property
+    def waits(self) -> bool:
+        """Whether the offline stage is put off, in case an optimiser is to use the problem.
+
+        An optimiser asks for single outputs and gradients, and needs the full model. Where that is
+        factorised, it has no use for a basis.
+        """
+        routes, plan, full = self.routes, self.routes.plan, self.routes.full
+        asked = plan.named or plan.trained or routes.model.variables.expansion is not None
+        if routes.built is not None or asked or self.max_error is None or full.outputs is None:
+            return False
+        return full.solvers.prefers_direct(self.max_error, full.load_count)
+
     def answer(self, block: Block, answers: np.ndarray, outputs: bool, rtol: float | None) -> None:
         """Write a block's solutions, or its ``outputs``, into an array ``(fields, loads, ...)``.
 
@@ -86,7 +103,7 @@ class QueryDriver:
         rtol, limit = rtol or self.rtol, self.max_error or MAX_ERROR
         if rtol is not None:
             self._to_tolerance(block, answers, outputs, rtol, rtol, "rtol")
-        elif not self.sketches:
+        elif not self.sketches or (outputs and len(block) == 1 and self._keeps_waiting()):
             self._in_full(block, None, answers, outputs, self.default_aim, limit, "max_error")
         elif self.precise >= len(block):
             self.precise -= len(block)
@@ -169,6 +186,10 @@ class QueryDriver:
             message = f"rounding leaves the full solution of field 0 an error of about {error:.0e}"
             warn_caller(f"{message}, at a contrast of {contrast:.0e}", AccuracyWarning)
         return np.asarray(rows[0])
+
+    def _keeps_waiting(self) -> bool:
+        self.waited += 1
+        return self.waited <= _LINE_SEARCH and self.waits
 
     def _some(self, block: Block, answers: np.ndarray, outputs: bool) -> int:
         """Answer the first queries of a block within ``max_error``, and return how many."""

@@ -27,6 +27,19 @@ def test_a_small_problem_is_solved_directly_with_no_basis_until_one_is_needed():
     assert case.error(problem.solve(fields[0]), exact[0]) < 1e-8 < plain
 
 
+def test_an_optimiser_in_the_plane_waits_for_no_basis_and_a_sampler_gets_one(monkeypatch):
+    monkeypatch.setattr("rfem_dolfinx.solvers.select.SMALL_WORK", 0)
+    monkeypatch.setattr("rfem_dolfinx.query.driver.sketch_work", lambda _: 0)
+    case = Case(n=12)
+    problem, fields = case.sketched(outputs=[case.L]), case.fields(40)
+    for field in fields:
+        problem.output(field), problem.gradient(field)
+    assert "basis=" not in repr(problem)
+    for field in fields:
+        problem.output(field)
+    assert problem.counts["sketched"] == 8
+
+
 def test_the_problems_tolerance_holds_for_each_call_that_gives_none():
     case = Case(n=12)
     problem, fields = case.sketched(rtol=1e-10, basis=rfem.EnrichedBasis(4)), case.fields(3, 1.0)
