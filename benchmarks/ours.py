@@ -91,11 +91,11 @@ def counting(problem: rfem.SketchedProblem, total: Counter[str]) -> Iterator[Non
 
 
 def run(
-    setting: str, times: list[float], errors: np.ndarray, counts: Counter[str] | None = None
+    setting: str, times: list[float], errors: np.ndarray | None, counts: Counter[str] | None = None
 ) -> Run:
     """Return the record of one of our settings, with each field's error and each route's share."""
-    details: dict[str, Any] = {"errors": errors.tolist()}
+    details: dict[str, Any] = {} if errors is None else {"errors": errors.tolist()}
     if counts:
         queries = sum(counts[route] for route in ROUTES)
         details["routes"] = {route: number / queries for route, number in counts.items()}
-    return Run(NAME, setting, times, float(errors.mean()), details)
+    return Run(NAME, setting, times, None if errors is None else float(errors.mean()), details)

@@ -23,7 +23,7 @@ from rfem_dolfinx.io import problem_file
 from rfem_dolfinx.io.reduced_file import to_archive
 from rfem_dolfinx.model import ReducedModel
 from rfem_dolfinx.offline.nominal_field import choose_reference
-from rfem_dolfinx.offline.nominal_solution import examine
+from rfem_dolfinx.offline.nominal_solution import examined
 from rfem_dolfinx.options import Basis, PointSources, PointValues, Sketch
 from rfem_dolfinx.parallel.progress import progress_bar
 from rfem_dolfinx.parallel.threads import limited_blas
@@ -143,8 +143,8 @@ class SketchedProblem:
             model = arguments.with_prior(discretise(forms), prior)
             self.u = arguments.solution_functions(model, u)
             plan = arguments.make_plan(model, basis, sketch, reference, training, seed)
-            examine(model, plan.reference)
-            self._adopt(Routes(model, plan), *accuracy)
+            with examined(model, plan.reference):
+                self._adopt(Routes(model, plan), *accuracy)
 
     def solve(self, p: Any = None, *, xi: Any = None, rtol: float | None = None) -> Any:
         """Solve for one field, and return ``self.u`` with its ghosts updated.
@@ -310,8 +310,8 @@ class SketchedProblem:
             plan = replace(
                 before.plan, reference=choose_reference(model, field, before.plan.training)
             )
-            examine(model, plan.reference)
-            self._adopt(Routes(model, plan), driver.rtol, driver.max_error)
+            with examined(model, plan.reference):
+                self._adopt(Routes(model, plan), driver.rtol, driver.max_error)
             self._driver.stream.counts = driver.stream.counts
             before.destroy()
 

@@ -2,8 +2,13 @@
 
 import gc
 import time
+from collections import Counter
+from typing import Any
 
 import numpy as np
+import ufl
+from dolfinx import fem
+from scipy.sparse import csr_matrix
 
 import rfem_dolfinx as rfem
 from benchmarks import ours
@@ -39,57 +44,61 @@ def run(report: Report, scale: Scale) -> None:
     gc.collect()
     _rough(report, scale)
     gc.collect()
-    problem, _ = _build(report, "large ball", ball_problem(scale.large_size))
-    large = Run(ours.NAME, "outputs from xi", _time_outputs(report, "large ball", problem, scale))
+    case = ball_problem(scale.large_size)
+    problem = _build(report, "large ball", case, lognormal(case), _integral(case))
+    large = _time_outputs(problem, 16 * scale.batch, scale, None)
     report.record("large ball", large)
     ratio = large.seconds / small.seconds
     report.figure("large ball: time over the ball's", ratio, "x", at_most=1.5)
 
 
-def _build(report: Report, name: str, case: Case) -> tuple[rfem.SketchedProblem, rfem.RandomField]:
-    start = time.perf_counter()
-    prior = lognormal(case)
-    report.figure(f"{name}: time for the modes", time.perf_counter() - start, "s")
-    problem, offline = ours.build(case, outputs=[rfem.PointValues(_POINTS)], prior=prior)
+def _integral(case: Case) -> ufl.Form:
+    return ufl.TestFunction(case.space) * ufl.dx
+
+
+def _build(
+    report: Report, name: str, case: Case, prior: rfem.RandomField, output: Any
+) -> rfem.SketchedProblem:
+    problem, offline = ours.build(case, outputs=[output], prior=prior)
     report.figure(f"{name}: offline time", offline, "s")
-    return problem, prior
+    return problem
 
 
 def _time_outputs(
-    report: Report, name: str, problem: rfem.SketchedProblem, scale: Scale
-) -> list[float]:
-    rng = np.random.default_rng(ours.POOL_SEED)
-    batches = rng.normal(size=(1 + scale.repeats, 16 * scale.batch, MODES))
-    before = dict(problem.counts)
-    (times,) = ours.time_batches([lambda xi: problem.output(xi=xi)], batches)
-    for route, count in problem.counts.items():
-        share = (count - before[route]) / batches[..., 0].size
-        report.figure(f"{name}: queries {route}", share, "%")
-    return times
+    problem: rfem.SketchedProblem, count: int, scale: Scale, errors: np.ndarray | None
+) -> Run:
+    batches = np.random.default_rng(ours.POOL_SEED).normal(size=(1 + scale.repeats, count, MODES))
+    with ours.counting(problem, counts := Counter()):
+        (times,) = ours.time_batches([lambda xi: problem.output(xi=xi)], batches)
+    return ours.run("outputs from xi", times, errors, counts)
 
 
 def _ball(report: Report, scale: Scale) -> Run:
-    case = ball_problem(scale.size)
-    problem, prior = _build(report, "ball", case)
+    """Measure one integral, and then 100 points, of which some read a hundredth of the peak."""
+    case, start = ball_problem(scale.size), time.perf_counter()
+    prior = lognormal(case)
+    report.figure("time for the modes", time.perf_counter() - start, "s")
     xi = np.random.default_rng(ours.SAMPLE_SEED).normal(size=(scale.sample, MODES))
-    sample = solved_sample(case, prior.expand(xi))
-    evaluation = point_evaluation(case, _POINTS)
-    exact = sample.exact @ evaluation.T
-    errors = {
-        "solutions": sample.errors(problem.solve_many(xi=xi)),
-        "outputs": np.linalg.norm(problem.output(xi=xi) - exact, axis=1)
-        / np.linalg.norm(exact, axis=1),
-    }
-    for name, each in errors.items():
-        report.figure(f"{name}: mean error", each.mean(), "%", at_most=0.03)
-        report.figure(f"{name}: worst error", each.max(), "%")
-    times = _time_outputs(report, "ball", problem, scale)
-    batch = ours.run("outputs from xi", times, errors["outputs"])
-    stock = matched(Stock(case), sample.observed(evaluation), batch.error, scale.budget)
-    report.record("ball", batch, stock)
-    report.speedup("outputs from xi", batch, stock, at_least=2000)
+    sample, batches = solved_sample(case, prior.expand(xi)), []
+    weights = csr_matrix(fem.assemble_vector(fem.form(_integral(case))).array)
+    for name, output, evaluation, count in (
+        ("integral", _integral(case), weights, 16 * scale.batch),
+        ("100 points", rfem.PointValues(_POINTS), point_evaluation(case, _POINTS), scale.batch),
+    ):
+        problem, exact = _build(report, name, case, prior, output), sample.exact @ evaluation.T
+        gaps = problem.output(xi=xi) - exact
+        errors = np.linalg.norm(gaps, axis=1) / np.linalg.norm(exact, axis=1)
+        report.figure(f"{name}: mean error", errors.mean(), "%", at_most=0.03)
+        report.figure(f"{name}: worst output", np.abs(gaps / exact).max(), "%", at_most=0.1)
+        batches.append(_time_outputs(problem, count, scale, errors))
+        stock = matched(Stock(case), sample.observed(evaluation), errors.mean(), scale.budget)
+        report.record(name, batches[-1], stock)
+        report.speedup(f"{name} from xi", batches[-1], stock, at_least=2000)
+        if name == "integral":
+            errors = sample.errors(problem.solve_many(xi=xi))
+            report.figure("solutions: mean error", errors.mean(), "%", at_most=0.03)
     _whole_fields(report, case, Run(ours.NAME, "one field", time_each(prior.expand, xi, 1.0, 5)))
-    return batch
+    return batches[0]
 
 
 def _whole_fields(report: Report, case: Case, expansion: Run) -> None:

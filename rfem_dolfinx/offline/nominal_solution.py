@@ -1,5 +1,7 @@
 """The problem at the reference field, around which everything else is built."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -87,14 +89,20 @@ class NominalSolution:
         return loads
 
 
-def examine(model: Discretisation, row: np.ndarray) -> None:
-    """Refuse a problem that is not what its arrays say, or is singular, at the reference."""
+@contextmanager
+def examined(model: Discretisation, row: np.ndarray) -> Iterator[None]:
+    """Refuse a problem that is not what its arrays say, or is singular, at the reference.
+
+    Inside the ``with`` block the solver stays set up for the reference, for an offline stage.
+    """
     verify.verify(model, row)
     values = model.system.values(_weights(model, row))
     verify.check_rigid_motions(model, values)
     try:
         model.solver.set_for_loads(values, few=True)
         verify.check_definite(model, values)
+        del values
+        yield
     finally:
         model.solver.release()
 

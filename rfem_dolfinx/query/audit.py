@@ -19,6 +19,8 @@ _LANES = 16
 # Before any audit, the relative deviation of an error's ratio to its indicator. A norm varies
 # little. An output's error has a sign, and may be small by chance.
 _NORM_SPREAD, _OUTPUT_SPREAD = 0.3, 0.7
+# A bound lies so many deviations above the mean ratio. An output's has the heavier tail.
+_NORM_DEVIATIONS, _OUTPUT_DEVIATIONS = 3.0, 4.0
 # Before any audit, that ratio itself.
 _USUAL_RATIO = 1.0
 
@@ -41,7 +43,8 @@ class Auditor:
 
     def __init__(self, routes: Routes, stream: Stream, max_error: float) -> None:
         self._routes, self._stream, self._max_error = routes, stream, max_error
-        self._solutions, self._outputs = Calibration(_NORM_SPREAD), Calibration(_OUTPUT_SPREAD)
+        self._solutions = Calibration(_NORM_SPREAD, _NORM_DEVIATIONS)
+        self._outputs = Calibration(_OUTPUT_SPREAD, _OUTPUT_DEVIATIONS)
 
     def review(
         self, block: Block, found: ReducedSolution, answers: np.ndarray, outputs: bool

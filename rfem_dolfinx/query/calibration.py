@@ -6,8 +6,6 @@ from rfem_dolfinx.kernels.simd import kernel
 
 # The audits that are remembered: enough to cover a mixed stream, few enough to search each query.
 _MEMORY = 256
-# A bound lies this many deviations above the mean ratio. Errors have heavy tails.
-_DEVIATIONS = 4.0
 
 
 class Calibration:
@@ -17,9 +15,12 @@ class Calibration:
     unlike all those audited has next to no evidence, and is doubted whatever its indicator.
     """
 
-    def __init__(self, spread: float) -> None:
-        """Take ``spread`` as the ratios' relative deviation, until audits show their own."""
-        self._spread, self._count = spread, 0
+    def __init__(self, spread: float, deviations: float) -> None:
+        """A bound lies so many ``deviations`` above the mean ratio.
+
+        ``spread`` is taken as the ratios' relative deviation, until audits show their own.
+        """
+        self._margins, self._count = (spread, deviations), 0
         self._features, self._ratios = np.empty((0, 0)), np.empty((0, 0))
 
     def learn(self, features: np.ndarray, ratios: np.ndarray) -> None:
@@ -43,12 +44,17 @@ class Calibration:
         if not self._count:
             return np.full(usual.shape, np.inf)
         known = self._features[: self._count], self._ratios[: self._count]
-        return _bounds(*known, features, usual, self._spread)
+        return _bounds(*known, features, usual, *self._margins)
 
 
 @kernel
 def _bounds(
-    known: np.ndarray, ratios: np.ndarray, features: np.ndarray, usual: np.ndarray, spread: float
+    known: np.ndarray,
+    ratios: np.ndarray,
+    features: np.ndarray,
+    usual: np.ndarray,
+    spread: float,
+    deviations: float,
 ) -> np.ndarray:
     result = np.empty(usual.shape)
     first, second = np.empty(usual.shape[1]), np.empty(usual.shape[1])
@@ -69,5 +75,5 @@ def _bounds(
             mean = first[k] / evidence
             scatter = max(second[k] - mean * first[k], 0.0)
             scatter += (spread * max(mean, usual[row, k])) ** 2
-            result[row, k] = mean + _DEVIATIONS * np.sqrt(scatter) / np.sqrt(evidence)
+            result[row, k] = mean + deviations * np.sqrt(scatter) / np.sqrt(evidence)
     return result

@@ -24,6 +24,8 @@ _PRECISE_QUERIES = 64
 _SHORT_STEP = 0.5
 # Before any audit: the ratio of a gradient's error to the indicator, and its relative deviation.
 _USUAL_RATIO, _SPREAD = 2.0, 0.3
+# A bound lies so many deviations above the mean ratio: a bad gradient can derail a whole run.
+_DEVIATIONS = 4.0
 # A gradient holds the slopes of two solutions, whose errors exceed those of the solutions.
 _SLOPE_GAIN = 10.0
 
@@ -38,7 +40,7 @@ class Derivatives:
 
     def __init__(self, driver: QueryDriver) -> None:
         self._driver, self._routes = driver, driver.routes
-        self._calibration, self._schedule = Calibration(_SPREAD), Stream()
+        self._calibration, self._schedule = Calibration(_SPREAD, _DEVIATIONS), Stream()
         self._previous: np.ndarray | None = None
 
     def gradient(self, block: Block, weights: np.ndarray, rtol: float | None) -> np.ndarray:

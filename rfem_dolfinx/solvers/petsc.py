@@ -123,6 +123,9 @@ class PETScSolver:
         For a ``few`` dozen loads multigrid is given a trial. Stretched cells, a high degree or a
         singular matrix make it fail.
         """
+        is_ready = self._solvers and not self._custom and (few or self._direct == self.factorises)
+        if is_ready and not self._differs(values):
+            return self._direct
         if self.factorises and few and self.suits_multigrid():
             self.set(values, direct=False)
             noise = np.random.default_rng(self._system.ranks.rank).random((len(self.held), 1))
@@ -205,7 +208,11 @@ class PETScSolver:
             loads = systems.loads[field % len(systems.loads)].T
             first = self.factorises and not self.suits_multigrid(contrasts[field])
             for choice in dict.fromkeys([first] if custom else [first, self._factor_fits]):
-                if choice != self._direct or custom != self._custom or self._differs(residual):
+                if (
+                    choice != self._direct
+                    or custom != self._custom
+                    or self._differs(residual.values)
+                ):
                     self.set(residual.values, choice)
                     self._custom = custom
                 try:
@@ -235,8 +242,8 @@ class PETScSolver:
         self.release()
         self.matrix.destroy()
 
-    def _differs(self, residual: Residual) -> bool:
-        return self._system.ranks.any(not np.array_equal(residual.values, self._values))
+    def _differs(self, values: np.ndarray) -> bool:
+        return self._system.ranks.any(not np.array_equal(values, self._values))
 
     def _refine(
         self,
