@@ -27,7 +27,8 @@ def run(report: Report, scale: Scale) -> None:
     ours.warm_up(ball_problem(ours.WARM_UP_SIZE))
     case = ball_problem(scale.size)
     points = points_in_ball(_POINTS)
-    problem, offline = ours.build(case, outputs=[rfem.PointValues(points)])
+    # The plain sketch. The suite `prior` shows what it costs to hold each point to `max_error`.
+    problem, offline = ours.build(case, outputs=[rfem.PointValues(points)], max_error=None)
     report.figure("100 points: offline time", offline, "s")
 
     peer, evaluation = Stock(case), point_evaluation(case, points)
@@ -38,7 +39,7 @@ def run(report: Report, scale: Scale) -> None:
         misfit = problem.output(sample.fields) - exact
         errors = np.linalg.norm(misfit, axis=1) / np.linalg.norm(exact, axis=1)
         batches = ours.new_batches(case, family, scale.batch, scale.repeats)
-        batch = ours.run("100 points", *ours.time_batches([problem.output], batches), errors)
+        batch = ours.run("max_error=None", *ours.time_batches([problem.output], batches), errors)
         stock = matched(peer, sample, batch.error, scale.budget)
         report.record(name, batch, stock)
         report.figure(f"{name}, 100 points: error", batch.error, "%")

@@ -32,8 +32,8 @@ def run(report: Report, scale: Scale) -> None:
     from benchmarks.peers.pod_deim import PodDeim
 
     case = ball_problem(scale.size)
-    settings = {"default": (ours.build(case)[0], None)}
     for name, family in FAMILIES.items():
+        settings = {"default": (ours.build(case)[0], None)}
         sample = ours.error_sample(case, family, scale.sample)
         batches = ours.new_batches(case, family, scale.batch, 3)
         (batch,) = ours.batch_runs(settings, sample, batches, scale.batch)

@@ -27,7 +27,7 @@ class WeightedForm:
     cells: np.ndarray
     terms: AffineOperator
     weights: Weights
-    # The latest data and their vectors: a query needs them for its value, its error and its adjoint.
+    # The latest data and their vectors: a query needs them for its value, error and adjoint.
     _latest: list[np.ndarray] = field(default_factory=list, init=False, repr=False, compare=False)
 
     def vectors(self, data: np.ndarray, numbers: np.ndarray, size: int) -> np.ndarray:

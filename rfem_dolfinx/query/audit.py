@@ -43,6 +43,7 @@ class Auditor:
 
     def __init__(self, routes: Routes, stream: Stream, max_error: float) -> None:
         self._routes, self._stream, self._max_error = routes, stream, max_error
+        self._values = int(routes.full.system.ranks.sum(routes.model.reader.owned))
         self._solutions = Calibration(_NORM_SPREAD, _NORM_DEVIATIONS)
         self._outputs = Calibration(_OUTPUT_SPREAD, _OUTPUT_DEVIATIONS)
 
@@ -53,7 +54,8 @@ class Auditor:
         routes, stream = self._routes, self._stream
         if routes.plan.is_papers and stream.warned:  # There is nothing more to say or do.
             return None
-        signs, due = routes.indicator(found), stream.due(len(block))
+        unread = self._values if outputs and block.xi is not None else 0
+        signs, due = routes.indicator(found), stream.due(len(block), unread)
         risks = self._risks(signs, answers if outputs else None)
         if not due.any() and risks.max() <= 1:
             stream.record(len(block), [])

@@ -6,6 +6,8 @@ from rfem_dolfinx.errors import AccuracyWarning, warn_caller
 
 # Whatever the indicator says, the 1st, 2nd, 4th, 8th... query is audited, and then one in so many.
 _AUDIT_EVERY = 1024
+# Outputs from xi cost nothing in the mesh, so that period grows with it, by one for so many values.
+_VALUES_PER_PERIOD = 100_000
 # The sketch is judged on this many queries at a time, and skipped if over half needed repair:
 TRIAL = 16
 # for this many queries at first, and twice as many after each trial that fails, up to a limit.
@@ -35,14 +37,18 @@ class Stream:
         self.counts["direct"] += factorised
         self.counts["iterative"] += len(direct) - factorised
 
-    def due(self, count: int) -> np.ndarray:
-        """Tell which of the next sketched queries must be audited."""
+    def due(self, count: int, unread: int = 0) -> np.ndarray:
+        """Tell which of the next sketched queries must be audited.
+
+        ``unread`` counts the field's values, if an audit reads them and a query does not.
+        """
+        period = _AUDIT_EVERY * max(1, unread // _VALUES_PER_PERIOD)
         before, self._reviewed = self._reviewed, self._reviewed + count
-        same_period = before // _AUDIT_EVERY == self._reviewed // _AUDIT_EVERY
+        same_period = before // period == self._reviewed // period
         if same_period and before.bit_length() == self._reviewed.bit_length():
             return np.zeros(count, dtype=bool)
         numbers = np.arange(before + 1, self._reviewed + 1)
-        return np.asarray((numbers & (numbers - 1) == 0) | (numbers % _AUDIT_EVERY == 0))
+        return np.asarray((numbers & (numbers - 1) == 0) | (numbers % period == 0))
 
     @property
     def on_trial(self) -> bool:
