@@ -74,6 +74,7 @@ def batch_runs(
         for name, (problem, rtol) in settings.items():
             with counting(problem, counts[name]):
                 times[name].append(seconds(problem.solve_many, fields, rtol=rtol, out=out) / count)
+        del fields  # Else two batches are held while the next is drawn.
     # Errors come last: a stream's first answers are audited more often than those that are timed.
     errors = {
         name: sample.errors(problem.solve_many(sample.fields, rtol=rtol))

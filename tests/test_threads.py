@@ -1,5 +1,6 @@
 """Threads that share a problem or a model each get their own answers."""
 
+import os
 import subprocess
 import sys
 from concurrent.futures import ThreadPoolExecutor
@@ -8,8 +9,10 @@ from pathlib import Path
 import numpy as np
 import pytest
 from cases import Case
+from threadpoolctl import threadpool_limits
 
 import rfem_dolfinx as rfem
+from rfem_dolfinx.solvers.select import FullSolvers
 
 pytestmark = pytest.mark.usefixtures("quick_compiles")
 
@@ -47,6 +50,22 @@ def test_every_method_gives_each_thread_its_own_answer(options):
     for field, answers in zip(fields, together):
         for found, alone in zip(answers, ask(field)):
             assert found == pytest.approx(alone, abs=1e-5 * np.abs(alone).max())
+
+
+@pytest.mark.skipif(os.cpu_count() < 2, reason="it needs two cores")
+@pytest.mark.parametrize(
+    ("cell", "n", "route"), [("triangle", 24, "direct"), ("tetrahedron", 8, "iterative")]
+)
+def test_two_threads_share_a_batch_of_full_solves(cell, n, route, monkeypatch):
+    monkeypatch.setattr(FullSolvers, "prefers_direct", lambda *_: route == "direct")
+    case = Case(cell, n)
+    problem, fields = case.sketched(rtol=1e-7), case.fields(50)
+    with threadpool_limits(2):
+        rows = problem.solve_many(fields)
+    assert case.error(rows, case.exact(fields)) < 1e-7 and problem.counts[route] == 50
+    solver = getattr(problem._driver.routes.full.solvers, f"_{route}")
+    workers = solver._factors if route == "direct" else solver._multigrid._workers
+    assert {thread for _, thread in workers._kept} == {0, 1}
 
 
 def test_a_thread_is_answered_after_the_main_thread_has_ended(monkeypatch):

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from rfem_dolfinx.discrete.exponential_mean import ExponentialMean
 from rfem_dolfinx.discrete.expressions import QUADRATURES, Formula, evaluate, leaves_in, slope
 from rfem_dolfinx.discrete.leaves import Leaves
 from rfem_dolfinx.kernels.point_values import add_at_places
@@ -43,22 +44,28 @@ class Weights:
         points = [leaves.interpolants[j].table.shape[1] for kind, j in used if kind == "at"]
         points += [len(leaves.fixed[j]) for kind, j in used if kind == "fixed"]
         self._points = max(points, default=1)
+        self._exponentials = {each: ExponentialMean.of(each, leaves) for each in self._leaves_in}
 
     def __call__(self, data: np.ndarray) -> list[np.ndarray]:
         """Return the weights of a block of data. Plain diffusion copies nothing."""
         if self.is_identity:
             return [data] * len(self.formulas)
         weights = {formula: np.empty((len(data), self.cells)) for formula in self.formulas}
+        left = {
+            formula: block
+            for formula, block in weights.items()
+            if not ((quick := self._exponentials[formula]) and quick.fill(data, block))
+        }
         width = max(1, min(self.cells, _TILE // self._points))
         height = max(1, _TILE // (width * self._points))
         with np.errstate(all="ignore"):
-            for first in range(0, len(data), height):
+            for first in range(0, len(data) if left else 0, height):
                 rows = np.asarray(data[first : first + height], dtype=np.float64)
                 for start in range(0, self.cells, width):
                     part = slice(start, start + width)
                     lookup = partial(self.leaves.values, data=rows, part=part)
                     known: dict[Formula, Any] = {}
-                    for formula, block in weights.items():
+                    for formula, block in left.items():
                         block[first : first + height, None, part] = evaluate(formula, lookup, known)
         return [weights[formula] for formula in self.formulas]
 

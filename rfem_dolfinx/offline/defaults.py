@@ -21,7 +21,7 @@ _PER_LOAD, _MOST_FOR_LOADS = 8, 96
 _REGIONS, _AUDIT_REGIONS = 512, 256
 # For a rough prior: the vectors that are added to the default, and the regions. Each step makes a
 # query five times dearer, and the last still costs less than an audit.
-_LADDER = ((48, 1024), (96, 2048))
+_LADDER = ((48, 1024), (128, 2048))
 
 
 @dataclass(frozen=True)

@@ -4,6 +4,7 @@ import os
 from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor, wait
 from contextlib import AbstractContextManager, contextmanager, nullcontext, suppress
+from contextvars import ContextVar
 from functools import cache
 from typing import Any
 
@@ -13,6 +14,8 @@ from rfem_dolfinx.parallel.comm import Ranks
 
 # Threads are kept between calls: a new one is slow to start, and may start on its parent's core.
 _idle: list[ThreadPoolExecutor] = []
+# The threads that `limited_blas` has taken from BLAS for `in_parts`, or 0.
+_lent: ContextVar[int] = ContextVar("lent", default=0)
 
 
 @cache
@@ -26,6 +29,8 @@ def _blas() -> Any:
 
 def thread_count(ranks: Ranks) -> int:
     """Return how many threads this rank may use now."""
+    if lent := _lent.get():
+        return lent
     cores = int(numba.config.NUMBA_NUM_THREADS)  # type: ignore[attr-defined]
     libraries = _blas().lib_controllers if _blas() else []
     asked = os.environ.get("OMP_NUM_THREADS", "")
@@ -46,7 +51,19 @@ def limited_blas(ranks: Ranks, fields: int = 1) -> AbstractContextManager[Any]:
     shared = len(_parts(fields, ranks)) > 1
     if (ranks.on_node == 1 and not shared) or not _blas():
         return nullcontext()
-    return _blas().limit(limits=1 if shared else thread_count(ranks))  # type: ignore[no-any-return]
+    if shared or _lent.get():
+        return _lending(thread_count(ranks))
+    return _blas().limit(limits=thread_count(ranks))  # type: ignore[no-any-return]
+
+
+@contextmanager
+def _lending(threads: int) -> Iterator[None]:
+    token = _lent.set(threads)
+    try:
+        with _blas().limit(limits=1):
+            yield
+    finally:
+        _lent.reset(token)
 
 
 def in_parts(work: Callable[[slice], None], count: int, ranks: Ranks) -> None:

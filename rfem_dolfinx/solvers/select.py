@@ -89,7 +89,7 @@ class FullSolvers:
     def release(self) -> None:
         """Free the factors and the work arrays. The analysis is kept."""
         with self._lock:
-            for route in ("_direct", "_iterative"):
+            for route in ("_direct", "_iterative", "_sharing"):
                 if route in vars(self):
                     getattr(self, route).release()
 

@@ -1,5 +1,6 @@
 """From each rank's part of every field to whole fields on each rank, and back."""
 
+import math
 from collections.abc import Callable
 
 import numpy as np
@@ -25,6 +26,7 @@ class FieldSharing:
         ).T
         numbers = np.asarray(self._ranks.stack_rows(system.numbering, everywhere=True))
         self._numbers = np.split(numbers, np.cumsum(self._dofs)[:-1])
+        self._buffers: dict[str, np.ndarray] = {}
 
     def solve(self, systems: Systems, solve: Callable[[Systems, slice], np.ndarray]) -> np.ndarray:
         """Solve in place, and return a number for each field. Collective.
@@ -42,14 +44,30 @@ class FieldSharing:
         self._hand_back(mine.solutions, systems.solutions)
         return np.asarray(self._ranks.sum(numbers))
 
+    def release(self) -> None:
+        """Free the buffers."""
+        self._buffers = {}
+
+    def _buffer(self, name: str, *shape: int) -> np.ndarray:
+        """Return an array that is kept between calls. A new one costs more than copying into it."""
+        size = math.prod(shape)
+        if name not in self._buffers or len(self._buffers[name]) < size:
+            self._buffers[name] = np.empty(size)
+        return self._buffers[name][:size].reshape(shape)
+
+    def _joined(self, name: str, part: np.ndarray, lengths: np.ndarray) -> np.ndarray:
+        pieces = self._dealt(part, lengths)
+        whole = self._buffer(name, *pieces[0].shape[:-1], int(lengths.sum()))
+        return np.concatenate(pieces, axis=-1, out=whole)
+
     def _collect(self, systems: Systems) -> Systems:
         """Return this rank's `Ranks.share` of the fields, whole. Collective."""
         cells, owned = len(self._system.volumes), self._system.owned
         weights = [
-            np.concatenate(self._dealt(block[:, :cells], self._cells), axis=1)
-            for block in systems.weights[: len(self._system.terms.matrices)]
+            self._joined(f"weights {term}", block[:, :cells], self._cells)
+            for term, block in enumerate(systems.weights[: len(self._system.terms.matrices)])
         ]
-        solutions = np.concatenate(self._dealt(systems.solutions[..., :owned], self._owned), axis=2)
+        solutions = self._joined("solutions", systems.solutions[..., :owned], self._owned)
         if len(systems.loads) < len(systems.solutions):
             loads = np.zeros((*systems.loads.shape[:2], self._owned.sum()))
             loads[..., self._system.numbering] = systems.loads
@@ -64,9 +82,11 @@ class FieldSharing:
 
     def _hand_back(self, whole: np.ndarray, solutions: np.ndarray) -> None:
         """Give every rank its dofs, ghosts too, of this rank's solutions. Collective."""
-        sent = np.concatenate([whole.take(numbers, axis=2).ravel() for numbers in self._numbers])
         shares = self._shares(len(solutions))
         sizes = whole.shape[0] * whole.shape[1] * self._dofs
+        sent = self._buffer("sent", int(sizes.sum()))
+        for numbers, piece in zip(self._numbers, np.split(sent, np.cumsum(sizes)[:-1])):
+            whole.take(numbers, 2, piece.reshape(*whole.shape[:2], len(numbers)), mode="clip")
         self._exchange(sent, sizes, solutions, shares * solutions[0].size)
 
     def _dealt(self, part: np.ndarray, lengths: np.ndarray) -> list[np.ndarray]:
@@ -74,8 +94,10 @@ class FieldSharing:
         shares = self._shares(len(part))
         shape = (int(shares[self._ranks.rank]), *part.shape[1:-1])
         sizes = int(np.prod(shape)) * lengths
-        received = np.empty(sizes.sum())
-        sent = np.ascontiguousarray(part, dtype=np.float64)
+        received, sent = self._buffer("received", int(sizes.sum())), part
+        if part.dtype != np.float64 or not part.flags.c_contiguous:
+            sent = self._buffer("sent", *part.shape)
+            sent[...] = part
         self._exchange(sent, shares * part[0].size, received, sizes)
         pieces = np.split(received, np.cumsum(sizes)[:-1])
         return [piece.reshape(*shape, length) for piece, length in zip(pieces, lengths)]

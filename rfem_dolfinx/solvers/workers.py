@@ -4,7 +4,7 @@ from collections.abc import Callable, Hashable, Sequence
 from typing import Any
 
 from rfem_dolfinx.parallel.comm import Ranks
-from rfem_dolfinx.parallel.threads import in_parts
+from rfem_dolfinx.parallel.threads import in_parts, thread_count
 
 # The most bytes that a route's factors and work arrays take on one rank.
 MEMORY_LIMIT = 2 * 2**30
@@ -45,7 +45,7 @@ class Workers[W]:
             blocks: The threads take them in turn.
             work: The work.
         """
-        threads = min(len(blocks), max(1, MEMORY_LIMIT // size))
+        threads = min(len(blocks), max(1, MEMORY_LIMIT // size), thread_count(self._ranks))
         others = sum(held for (kind, _), (_, held) in self._kept.items() if kind != shape)
         if not self.fits(others + threads * size):
             self._kept = {key: each for key, each in self._kept.items() if key[0] == shape}
