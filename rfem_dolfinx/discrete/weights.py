@@ -105,8 +105,8 @@ class Weights:
         by_formula: dict[Formula, Any] = {}
         for formula, derivative in zip(self.formulas, by_weight, strict=True):
             by_formula[formula] = by_formula.get(formula, 0.0) + derivative
-        for formula, *arrays in self._point_slopes(row):
-            add_at_places(by_formula[formula], *arrays, result)
+        for formula, places, by_point, table in self._point_slopes(row):
+            add_at_places(by_formula[formula], places, by_point, table, result)
         return result
 
     def _point_slopes(

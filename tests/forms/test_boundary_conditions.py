@@ -115,6 +115,27 @@ def test_a_load_out_of_balance_is_warned_of_and_evened_out():
     assert case.error(problem.solve(field, rtol=1e-8), pinned_solution(balanced, field)) < 1e-8
 
 
+@pytest.mark.parametrize("options", [{}, {"max_error": None}, {"rtol": 1e-6}])
+def test_a_load_that_only_a_query_unbalances_is_warned_of(options):
+    case = Case()
+    case.L, case.bcs = (case.p - 1.5 + case.x[0]) * case.v * case.dx, []
+    with warnings.catch_warnings(action="error"):
+        problem = case.sketched(**options)
+        problem.solve(np.ones(case.owned))
+    with pytest.warns(Warning, match="field 1"):
+        problem.solve_many(np.outer([1.0, 2.0], np.ones(case.owned)))
+
+
+@pytest.mark.parametrize("options", [{}, {"basis": rfem.EnrichedBasis(8)}])
+def test_a_solution_that_is_zero_is_not_called_inaccurate(options):
+    case = Case()
+    case.bcs = []
+    with warnings.catch_warnings(record=True, action="always") as caught:
+        rows = case.sketched(**options).solve_many(case.fields(8))
+    assert np.abs(rows).max() < 1e-12
+    assert not [each for each in caught if each.category is rfem.AccuracyWarning]
+
+
 def test_a_load_within_one_percent_of_balance_passes_quietly():
     with warnings.catch_warnings(action="error"):
         assert np.isfinite(

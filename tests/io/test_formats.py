@@ -1,8 +1,11 @@
 """Files and pickles that each release has written. None of them may be made again."""
 
+import os
 import pickle
 import pickletools
 import struct
+import subprocess
+import sys
 from pathlib import Path
 
 import numpy as np
@@ -57,6 +60,31 @@ def test_a_pickle_of_format_1_gives_the_same_numbers(sketch):
     assert model.output(fields) == pytest.approx(np.array(then["outputs"]), rel=1e-6)
     if sketch != "rows":
         assert model.gradient(fields[0]) == pytest.approx(then["gradient"], rel=1e-5)
+
+
+OTHER_PROCESSOR = """
+import sys
+from mpi4py import MPI
+import numpy as np
+from real_cases import box
+from rfem_dolfinx.io import fingerprint, problem_file
+
+model = box(210, 2).sketched(rtol=0.1)._driver.routes.model
+layout = problem_file.layout_of(model)
+np.save(sys.argv[1], [fingerprint.dof_marks(model, layout, v)["operator"] for v in (1, 2)])
+"""
+
+
+def test_a_large_problems_marks_do_not_depend_on_the_processors_instructions(tmp_path):
+    """Above 41,000 dofs, the last bit of a power showed in the marks of format 1."""
+    features = np.show_config("dicts")["SIMD Extensions"].get("found", [])
+    search = os.pathsep.join(map(str, [FOLDER.parent, FOLDER.parents[1]]))
+    for name, disabled in (("ours", ""), ("plain", " ".join(features))):
+        settings = os.environ | {"NPY_DISABLE_CPU_FEATURES": disabled, "PYTHONPATH": search}
+        command = [sys.executable, "-c", OTHER_PROCESSOR, tmp_path / name]
+        subprocess.run(command, env=settings, check=True, timeout=300)
+    ours, plain = (np.load(tmp_path / f"{name}.npy") for name in ("ours", "plain"))
+    assert (np.abs(ours[:, 0] - plain[:, 0]) <= 1e-9 * ours[:, 1]).all()
 
 
 def test_a_pickle_holds_only_plain_arrays():
