@@ -105,7 +105,7 @@ class QueryDriver:
             self._to_tolerance(block, answers, outputs, rtol, rtol, "rtol")
         elif not self.sketches or (outputs and len(block) == 1 and self._keeps_waiting()):
             self._in_full(block, None, answers, outputs, self.default_aim, limit, "max_error")
-        elif self.precise >= len(block):
+        elif self.precise >= len(block) and self._auditor and not self.routes.plan.is_papers:
             self.precise -= len(block)
             self._to_tolerance(block, answers, outputs, min(PRECISE, limit), limit, "max_error")
         elif self._auditor is None:

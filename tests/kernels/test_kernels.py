@@ -224,7 +224,9 @@ def test_blas_has_one_thread_amid_a_shared_block_and_gets_the_others_back():
         with limited_blas(Ranks(), fields=8):
             assert thread_count(Ranks()) == before
         with limited_blas(Ranks(), fields=9):
-            assert thread_count(Ranks()) == 1
+            assert thread_count(Ranks()) == before
+            pools = threadpoolctl.threadpool_info()
+            assert {each["num_threads"] for each in pools if each["user_api"] == "blas"} == {1}
         assert thread_count(Ranks()) == before
 
 

@@ -160,9 +160,10 @@ def test_like_fields_are_audited_on_the_powers_of_two_and_then_for_ever():
 @strictly
 def test_without_max_error_nothing_is_audited():
     case = box(32, 2)
-    problem, bad = case.sketched(max_error=None), case.balls(6, 1e-3)
+    problem, bad = case.sketched(max_error=None, outputs=[case.L]), case.balls(6, 1e-3)
+    problem.jacobian()
     assert case.errors(problem.solve_many(bad), case.exact(bad)).min() > 0.2
-    assert problem.counts == {"sketched": 6, "iterative": 0, "direct": 0, "audited": 0}
+    assert problem.counts == {"sketched": 6, "iterative": 0, "direct": 1, "audited": 0}
 
 
 def test_the_papers_method_is_warned_of_and_not_repaired():
