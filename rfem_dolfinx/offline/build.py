@@ -139,6 +139,7 @@ class _Builder:
             reference.model, affine.witnesses, plan.training, reference.row, self.generator
         )
         modes = self._modes(blocks, None, 2 * sizes.basis, _AFFINE_RTOL, adjoints=True)
+        reference.model.solver.set(reference.values, reference.direct)  # Training may have used it.
         basis = snapshot_basis(reference, modes, sizes.basis)
         columns = np.column_stack([basis, reference.prescribed, reference.lift])
         parts = affine.residuals(system, columns[:, :-1], columns)

@@ -81,6 +81,8 @@ class PETScSolver:
         self._rows, self._columns = system.stencil.rows(), system.stencil.columns.view(np.int32)
         coupled = np.where(self.held, -1, number).astype(PETSc.IntType)
         below, beside = coupled[self._rows], coupled[self._columns]
+        if system.ranks.size > 1:  # Only this frees the matrices of problems that were dropped.
+            PETSc.garbage_cleanup(comm)
         self.matrix = PETSc.Mat().create(comm)
         self.matrix.setSizes(((system.owned, None),) * 2, bsize=block)
         self.matrix.setType("aij")
