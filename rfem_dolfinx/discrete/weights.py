@@ -56,18 +56,23 @@ class Weights:
             for formula, block in weights.items()
             if not ((quick := self._exponentials[formula]) and quick.fill(data, block))
         }
+        if left:
+            self._evaluate(data, left)
+        return [weights[formula] for formula in self.formulas]
+
+    def _evaluate(self, data: np.ndarray, weights: dict[Formula, np.ndarray]) -> None:
+        """Fill each formula's block of weights, a tile at a time."""
         width = max(1, min(self.cells, _TILE // self._points))
         height = max(1, _TILE // (width * self._points))
         with np.errstate(all="ignore"):
-            for first in range(0, len(data) if left else 0, height):
+            for first in range(0, len(data), height):
                 rows = np.asarray(data[first : first + height], dtype=np.float64)
                 for start in range(0, self.cells, width):
                     part = slice(start, start + width)
                     lookup = partial(self.leaves.values, data=rows, part=part)
                     known: dict[Formula, Any] = {}
-                    for formula, block in left.items():
+                    for formula, block in weights.items():
                         block[first : first + height, None, part] = evaluate(formula, lookup, known)
-        return [weights[formula] for formula in self.formulas]
 
     def of(self, row: np.ndarray) -> np.ndarray:
         """Return one query's weights, of shape ``(terms, cells)``."""

@@ -46,7 +46,6 @@ class Derivatives:
     def gradient(self, block: Block, weights: np.ndarray, rtol: float | None) -> np.ndarray:
         """Return the derivative of one field's weighted outputs."""
         driver, routes = self._driver, self._routes
-        driver.waited = 0
         if rtol or driver.rtol or not driver.sketches or driver.waits:
             return self._in_full(block, self._linearisation(block, rtol), weights)
         if driver.max_error is not None and not routes.plan.is_papers:
@@ -71,7 +70,7 @@ class Derivatives:
         require_room(full, loads, outputs)
         of_loads = np.eye(loads) if of_loads is None else of_loads
         of_outputs = np.eye(outputs) if of_outputs is None else of_outputs
-        self._driver.precise, self._driver.waited = _PRECISE_QUERIES, 0
+        self._driver.precise = _PRECISE_QUERIES
         point = self._linearisation(block, rtol or self._driver.rtol or PRECISE)
         with limited_blas(point.full.system.ranks):
             return self._assembled(block, block.pull_back(point.jacobian(of_loads, of_outputs)))
@@ -84,7 +83,7 @@ class Derivatives:
         guard: Callable[[], AbstractContextManager[Any]],
     ) -> LinearOperator:
         """Return the Jacobian as an operator on vectors of some length, used inside ``guard()``."""
-        self._driver.precise, self._driver.waited = _PRECISE_QUERIES, 0
+        self._driver.precise = _PRECISE_QUERIES
         block = replace(
             block, given=block.given.copy(), xi=None if block.xi is None else block.xi.copy()
         )

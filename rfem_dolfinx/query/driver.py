@@ -45,14 +45,14 @@ class QueryDriver:
         max_error: Without a tolerance, the largest error to let through.
         balance: The check of a pure Neumann problem's loads.
         precise: For how many more queries an optimiser is taken to be at work.
-        waited: How many single outputs in a row have been solved in full while it `waits`.
     """
 
     def __init__(
         self, routes: Routes, rtol: float | None, max_error: float | None, stream: Stream
     ) -> None:
         self.routes, self.rtol, self.max_error, self.stream = routes, rtol, max_error, stream
-        self.precise, self.waited = 0, 0
+        self.precise = 0
+        self._waited = 0  # The single outputs since the latest derivative.
         self._auditor = None if max_error is None else Auditor(routes, stream, max_error)
         self.balance = LoadBalance(routes.full)
         self._latest: tuple[np.ndarray, Solved] | None = None
@@ -139,6 +139,7 @@ class QueryDriver:
 
     def state(self, block: Block, aim: float, limit: float, name: str) -> Solved:
         """Solve one field in full for its derivatives, unless its outputs have just done so."""
+        self._waited = 0
         self.balance.check(block)
         latest, ranks = self._latest, self.routes.full.system.ranks
         usable = latest is not None and latest[1].outcome.errors[0] <= aim
@@ -188,8 +189,8 @@ class QueryDriver:
         return np.asarray(rows[0])
 
     def _keeps_waiting(self) -> bool:
-        self.waited += 1
-        return self.waited <= _LINE_SEARCH and self.waits
+        self._waited += 1
+        return self._waited <= _LINE_SEARCH and self.waits
 
     def _some(self, block: Block, answers: np.ndarray, outputs: bool) -> int:
         """Answer the first queries of a block within ``max_error``, and return how many."""
