@@ -34,7 +34,7 @@ class AssemblyMap:
     def __init__(self, terms: AffineOperator, fixed: np.ndarray | None, size: int) -> None:
         """Find the pattern for ``size`` dofs, and sum the ``fixed`` cell matrices."""
         self._terms = terms
-        self.starts, self.columns, self.slots = _pattern(terms.dofs, size)
+        self.starts, self.columns, self.slots = cell_pattern(terms.dofs, size)
         self.length = len(self.columns) + size
         # Simplices of degree 1 get kernels of their own. The rest share one.
         self._entries = (0,) * (self.slots.shape[1] if self.slots.shape[1] in (6, 10) else 64)
@@ -83,7 +83,8 @@ class AssemblyMap:
 
 
 @kernel
-def _pattern(dofs: np.ndarray, size: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+def cell_pattern(dofs: np.ndarray, size: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Return the ``starts``, ``columns`` and ``slots`` of an `AssemblyMap`."""
     cells, nd = dofs.shape
     # List the (cell, corner) pairs at each dof.
     ends = np.zeros(size + 1, np.int64)

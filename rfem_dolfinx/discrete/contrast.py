@@ -5,7 +5,7 @@ import numpy as np
 from rfem_dolfinx.discrete.admissibility import Admissible
 from rfem_dolfinx.discrete.operator import AffineOperator
 from rfem_dolfinx.kernels.dense_cholesky import diagonal_of, unpack
-from rfem_dolfinx.kernels.simd import EIGHT, kernel, load, minimum, read_only, single, splat, store
+from rfem_dolfinx.kernels.simd import EIGHT, FOUR, ONE, Width, kernel, load, maximum, minimum, read_only, splat, store
 
 # A lone soft cell counts as this much stiffer than it is, in case it is part of a wall after all.
 _LONE = 30
@@ -14,6 +14,8 @@ _SHAPE_SAMPLE = 500
 _SHAPE_QUANTILE = 0.99
 # The eigenvalues of an ordinary cell's matrix lie within this factor, times its dofs squared.
 _ORDINARY_SPREAD = 2.0
+# So many cells give the unit of stiffness, and a cell counts as no more than so many units.
+_UNIT_SAMPLE, _GREATEST = 64, 1e35
 
 
 def cell_anisotropy(terms: AffineOperator, block: int) -> float:
@@ -53,11 +55,13 @@ class ContrastGauge:
         diagonal = diagonal_of(dofs.shape[1])
         scale = volumes ** (2 / dimension - 1)
         self._traces = [matrices[:, diagonal].sum(axis=1) * scale for matrices in terms.matrices]
-        self._fixed = None if fixed is None else fixed[:, diagonal].sum(axis=1) * scale
+        self._fixed = []
+        if fixed is not None:
+            self._fixed = [(read_only(np.ones(len(dofs))), fixed[:, diagonal].sum(axis=1) * scale)]
         self._apart = _apart(dofs)
         # A wall of tetrahedra is sure to hold four that are listed in a row. Lone soft cells,
         # which noise is full of, are harmless. A wall of other cells may be crossed one at a time.
-        self._run = 4 if dimension == 3 and dofs.shape[1] in (4, 10, 12, 20, 30, 60) else 1
+        self._run = FOUR if dimension == 3 and dofs.shape[1] in (4, 10, 12, 20, 30, 60) else ONE
 
     def measure(self, weights: list[np.ndarray], row: int) -> np.ndarray:
         """Measure this rank's part of a field, such that the greatest over the ranks is wanted.
@@ -67,23 +71,27 @@ class ContrastGauge:
             greatest jump between neighbours.
         """
         admissible, cells = self._admissible, len(self._apart)
-        stiffness = np.empty(cells) if self._fixed is None else self._fixed.copy()
-        for term, traces in enumerate(self._traces):
-            keep = term > 0 or self._fixed is not None
-            _add_stiffness(read_only(weights[term][row]), traces, stiffness, keep)
+        terms = [(read_only(block[row]), traces) for block, traces in zip(weights, self._traces)]
+        terms += self._fixed
+        # In a unit that is typical of the field, float32 holds any contrast that matters.
+        unit = max(_sampled_stiffness(*term) for term in terms) or 1.0
+        stiffness = np.zeros(cells, dtype=np.float32)
+        for term in terms:
+            _add_stiffness(*term, 1 / unit, stiffness)
         softness = stiffness
         if admissible.coupled:  # A tensor is as soft as its weakest direction.
             mine = np.array([block[row, :cells] for block in weights], dtype=np.float64)
             largest = np.abs(mine[list(admissible.coupled)]).max(axis=0)
             with np.errstate(all="ignore"):
                 even = np.clip(4 * admissible.least_eigenvalue(mine) / largest, 1e-16, 1.0)
-            softness = stiffness * np.where(admissible.support[admissible.coupled[0]], even, 1)
-        high, low = stiffness.max(initial=0.0), softness.min(initial=np.inf)
-        if cells < 32:
-            return np.array([high, -low, -low, high / max(low, 1e-30 * high, 1e-300)])
-        lone, wall, floor = _drops(stiffness, softness, 1 / high, self._apart, self._run)
-        jump = 1 / max(min(wall, _LONE * lone), 1e-30)
-        return np.array([high, -low, -min(floor * high, _LONE * low), jump])
+            coupled = admissible.support[admissible.coupled[0]]
+            softness = np.multiply(stiffness, np.where(coupled, even, 1), dtype=np.float32)
+        high, low = float(stiffness.max(initial=0.0)), float(softness.min(initial=np.inf))
+        floor, jump = low, high / max(low, 1e-30 * high, 1e-300)
+        if cells >= 32:
+            lone, wall, floor = _drops(stiffness, softness, self._apart, self._run)
+            floor, jump = min(floor, _LONE * low), 1 / max(min(wall, _LONE * lone), 1e-30)
+        return np.array([high * unit, -low * unit, -floor * unit, jump])
 
 
 @kernel
@@ -99,33 +107,44 @@ def _apart(dofs: np.ndarray) -> np.ndarray:
 
 
 @kernel
-def _add_stiffness(weights: np.ndarray, traces: np.ndarray, out: np.ndarray, keep: bool) -> None:
+def _sampled_stiffness(weights: np.ndarray, traces: np.ndarray) -> float:
+    greatest = 0.0
+    for cell in range(0, len(traces), 1 + len(traces) // _UNIT_SAMPLE):
+        if traces[cell] != 0.0:
+            greatest = max(greatest, abs(weights[cell] * traces[cell]))
+    return greatest
+
+
+@kernel
+def _add_stiffness(weights: np.ndarray, traces: np.ndarray, scale: float, out: np.ndarray) -> None:
     for cell in range(len(out)):
-        part = weights[cell] * traces[cell] if traces[cell] != 0.0 else 0.0
-        out[cell] = out[cell] + part if keep else part
+        part = weights[cell] * traces[cell] * scale
+        part = part if part < _GREATEST else _GREATEST
+        out[cell] += np.float32(part if traces[cell] != 0.0 else 0.0)
 
 
 @kernel
 def _drops(
-    stiffness: np.ndarray, softness: np.ndarray, scale: float, apart: np.ndarray, run: int
+    stiffness: np.ndarray, softness: np.ndarray, apart: np.ndarray, run: Width
 ) -> tuple[float, float, float]:
     """Return the least ratio to a neighbour of one cell, and of the stiffest in a run of cells.
 
-    The third result is the least stiffness of a run, over the greatest of all. The neighbours are
-    those next to each other in the list, which is a large sample of them all.
+    The third result is the least stiffness of a run. The neighbours are those next to each other
+    in the list, which is a large sample of them all.
     """
-    lone = wall = floor = splat(np.float32(1.0), EIGHT)
+    lone = wall = splat(np.float32(1.0), EIGHT)
+    floor = splat(np.float32(np.inf), EIGHT)
     for cell in range(3, len(apart) - 11, 8):
         gap = load(apart, cell + 1, EIGHT)
-        for side in (-1, 1):  # From the earlier cell to the later one, and back.
-            soft = cell + (side > 0)
-            inverse = 1.0 / single(load(stiffness, soft - side, EIGHT) * scale)
-            least = load(softness, soft, EIGHT) * -scale
-            lone = minimum(gap - inverse * least, lone)
-            for step in range(1, run):
-                least = minimum(least, load(softness, soft + side * step, EIGHT) * -scale)
-            wall = minimum(gap - inverse * least, wall)
-            floor = minimum(floor, 0.0 - least)
+        for later in range(2):  # From the later cell to the earlier one, and back.
+            soft, side = cell + later, 2 * later - 1
+            inverse = 1.0 / load(stiffness, soft - side, EIGHT)
+            stiffest = load(softness, soft, EIGHT)
+            lone = minimum(gap + inverse * stiffest, lone)
+            for step in range(1, len(run)):
+                stiffest = maximum(stiffest, load(softness, soft + side * step, EIGHT))
+            wall = minimum(gap + inverse * stiffest, wall)
+            floor = minimum(floor, stiffest)
     ends = np.empty((3, 8))
     store(ends, 0, lone)
     store(ends, 8, wall)

@@ -69,19 +69,24 @@ def sweep_down(
     for row in range(len(x)):
         at = row * lanes
         entries = range(index(starts, row), index(starts, row + 1))
-        rest = load(right, at, wide)
+        rest, below = load(right, at, wide), zeros(x, wide)
         if len(steps):
             total = load(upper, at, wide) + load(product, at, wide) * load(steps, lanes, wide)
             for k in entries:
                 prefetch(values, (k + AHEAD) * each)
+                there = index(columns, k) * lanes
                 entry = spread(values, k * each, width, wide)
-                total += entry * load(z, index(columns, k) * lanes, wide)
+                total += entry * load(z, there, wide)
+                below += entry * load(x, there, wide)
             store(product, at, total)
             rest -= total * load(steps, 0, wide)
             store(right, at, rest)
-        for k in entries:
-            rest -= spread(values, k * each, width, wide) * load(x, index(columns, k) * lanes, wide)
-        solved = rest * spread(inverse, row * each, width, wide)
+        else:
+            for k in entries:
+                prefetch(values, (k + AHEAD) * each)
+                entry = spread(values, k * each, width, wide)
+                below += entry * load(x, index(columns, k) * lanes, wide)
+        solved = (rest - below) * spread(inverse, row * each, width, wide)
         store(x, at, solved)
         for k in entries:
             there = index(labels, index(columns, k)) * lanes

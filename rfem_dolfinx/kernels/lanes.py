@@ -40,25 +40,24 @@ def to_slot(columns: np.ndarray, out: np.ndarray, slot: int, width: Width) -> No
 
 
 @bare_kernel
-def sparse_product(
+def add_sparse_product(
     starts: np.ndarray,
-    columns: np.ndarray,
+    rows: np.ndarray,
     entries: np.ndarray,
     x: np.ndarray,
     out: np.ndarray,
     width: Width,
 ) -> None:
-    """Set ``out`` to the product of a CSR matrix with x. Its rows have an even length."""
+    """Add to ``out`` the product with x of the CSC columns that lie between the ``starts``.
+
+    Cells have equally many entries, so the loop's end is foreseen, as it would not be by rows.
+    """
     lanes = len(width)
-    k = 0
-    for row in range(len(out)):
-        even = odd = zeros(x, width)
-        end = index(starts, row + 1)
-        while k < end:
-            even += load(x, index(columns, k) * lanes, width) * entries[np.uint64(k)]
-            odd += load(x, index(columns, k + 1) * lanes, width) * entries[np.uint64(k + 1)]
-            k += 2
-        store(out, row * lanes, even + odd)
+    for column in range(len(starts) - 1):
+        factor = load(x, column * lanes, width)
+        for k in range(index(starts, column), index(starts, column + 1)):
+            at = index(rows, k) * lanes
+            store(out, at, load(out, at, width) + factor * entries[np.uint64(k)])
 
 
 @bare_kernel

@@ -6,7 +6,7 @@ import numpy as np
 from scipy import sparse
 
 from rfem_dolfinx.kernels.gauss_seidel import aggregate
-from rfem_dolfinx.solvers.whole_system import WholeSystem, evened
+from rfem_dolfinx.solvers.whole_system import WholeSystem, with_short_indices
 
 # A level of up to so many dofs is factorised as a dense matrix.
 _COARSEST = 100
@@ -33,7 +33,7 @@ class Grid:
     columns: np.ndarray
     unknown: np.ndarray
     labels: np.ndarray
-    galerkin: sparse.csr_array
+    galerkin: sparse.csc_array
 
     @property
     def rows(self) -> np.ndarray:
@@ -48,8 +48,9 @@ def coarsen(system: WholeSystem) -> list[Grid]:
     strengths = np.ones(system.assembly.shape[1])
     grids: list[Grid] = []
     while not grids or len(grid.unknown) > _COARSEST:
-        # A copy, since `abs` merges repeated entries in place, and would undo `evened`.
-        strengths = abs(grid.galerkin.copy()) @ strengths
+        matrix = grid.galerkin  # `abs` would sort its entries in place, and copy its indices.
+        magnitudes = np.abs(matrix.data), matrix.indices, matrix.indptr
+        strengths = sparse.csc_array(magnitudes, shape=matrix.shape) @ strengths
         groups = _aggregates(grid, nodes, strengths[: len(grid.columns)])[nodes]
         joined = grid.unknown & (groups >= 0)
         keys, found = np.unique((groups * system.block + components)[joined], return_inverse=True)
@@ -90,7 +91,7 @@ def _galerkin(fine: Grid, count: int) -> Grid:
     # An entry within an aggregate adds to the diagonal from both triangles.
     factors = 1.0 + (~across[sources] & (sources < len(fine.columns)))
     shape = len(keys) + size, fine.galerkin.shape[0]
-    galerkin = evened(sparse.csr_array((factors, (targets[sources], sources)), shape=shape))
+    galerkin = with_short_indices(sparse.csc_array((factors, (targets[sources], sources)), shape))
     starts = np.searchsorted(keys, size * np.arange(size + 1))
     columns = (keys % size).astype(np.int32)
     return Grid(starts, columns, np.arange(size) < count, columns[:0], galerkin)

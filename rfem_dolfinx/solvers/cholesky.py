@@ -96,7 +96,8 @@ class Factor:
         if not keep or kept != self._kept:
             self._kept = b""
             self._contraction = None
-            io.sparse_product(*self._assembly, self._weights, self._values, self._width)
+            self._values[:] = 0.0
+            io.add_sparse_product(*self._assembly, self._weights, self._values, self._width)
             arrays = self._values, self._stack, self._factor
             factorise(self._layout.plan, *arrays, self._width, self._register)
             self._kept = kept

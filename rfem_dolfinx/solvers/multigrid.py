@@ -11,8 +11,9 @@ from rfem_dolfinx.solvers.protocol import Systems
 from rfem_dolfinx.solvers.whole_system import WholeSystem
 from rfem_dolfinx.solvers.workers import Workers
 
-# A row of lanes fills a cache line.
-_LINE_BYTES = 64
+# The bytes of a row of lanes. The loads of one field fill a cache line. Fields fill half of one:
+# their matrices then stay longer in the cache, and fewer lanes wait for the slowest.
+_LOAD_BYTES, _FIELD_BYTES = 64, 32
 # Up to so many systems are quicker one by one than in a block with empty lanes.
 _FEW = 2
 # From so many loads, the lanes are the loads of one field, whose one matrix stays in the cache.
@@ -65,15 +66,15 @@ class MultigridSolver:
 
     def _shape(self, fields: int, loads: int, dtype: type) -> tuple[int, int]:
         """Return how many matrices a block has, and how many lanes."""
-        lanes = _LINE_BYTES // np.dtype(dtype).itemsize
-        shapes = [(1, lanes)] if loads > _FEW else []
+        size = np.dtype(dtype).itemsize
+        shapes = [(1, _LOAD_BYTES // size)] if loads > _FEW else []
         if loads < _MANY_LOADS and fields > _FEW:
-            shapes.insert(0, (lanes, lanes))
+            shapes.insert(0, (_FIELD_BYTES // size, _FIELD_BYTES // size))
         fitting = (shape for shape in shapes if Workers.fits(self._bytes(*shape, dtype)))
         return next(fitting, (1, 1))
 
     def _bytes(self, matrices: int, lanes: int, dtype: type) -> int:
-        numbers = sum(grid.galerkin.shape[0] for grid in self._grids) + self._system.sizes.size
+        numbers = sum(grid.galerkin.shape[0] for grid in self._grids)
         dofs = sum(len(grid.unknown) for grid in self._grids)
         return int(matrices * numbers * np.dtype(dtype).itemsize + lanes * dofs * _DOF_BYTES)
 

@@ -32,10 +32,7 @@ class MultigridCG:
         self._system, self._dtype = system, dtype
         self._width, self._wide = (0,) * matrices, (0,) * lanes
         self._rounding = float(np.finfo(dtype).epsneg)
-        self._cycle = VCycle(grids, matrices, lanes, dtype)
-        self._weights = aligned(system.assembly.shape[1], matrices, dtype)
-        self._weights[-1] = 1.0
-        self._terms = list(self._weights[:-1].reshape(-1, system.cells, matrices))
+        self._cycle = VCycle(grids, system.cells, matrices, lanes, dtype)
         size = len(system.free)
         self._state, self._residual = aligned(2 * size, lanes).reshape(2, size, lanes)
         self._work = aligned(4 * size, lanes, dtype).reshape(4, size, lanes)
@@ -44,10 +41,7 @@ class MultigridCG:
 
     def set_up(self, weights: list[np.ndarray], fields: list[int]) -> None:
         """Assemble a matrix for each of some fields."""
-        for block, lanes in zip(weights, self._terms):
-            starts = tuple([field * block.shape[1] for field in fields])
-            io.to_lanes(read_only(block), starts, lanes, 0)
-        self._cycle.set_up(self._weights)
+        self._cycle.set_up(weights, fields)
         if self._dtype is np.float32:
             peaks = np.empty(len(fields))
             io.peak(self._cycle.top.inverse, 0, peaks, self._width)

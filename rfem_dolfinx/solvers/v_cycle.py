@@ -4,13 +4,15 @@ import numpy as np
 
 from rfem_dolfinx.kernels import dense_cholesky
 from rfem_dolfinx.kernels.gauss_seidel import Level, sweep_down, sweep_up
-from rfem_dolfinx.kernels.lanes import sparse_product
-from rfem_dolfinx.kernels.simd import aligned
+from rfem_dolfinx.kernels.lanes import add_sparse_product, to_lanes
+from rfem_dolfinx.kernels.simd import aligned, read_only
 from rfem_dolfinx.solvers.aggregation import Grid
 
 # A function that is constant on aggregates has too much energy, so the coarse correction falls
 # short, and is weighted up. See Braess, Computing 55 (1995).
 _OVERCORRECTION = 1.5
+# So many cells' weights are put in lanes at a time, and are still in the cache when they are used.
+_CELLS_AT_ONCE = 4096
 
 
 class VCycle:
@@ -20,9 +22,12 @@ class VCycle:
         top: The finest level.
     """
 
-    def __init__(self, grids: list[Grid], matrices: int, lanes: int, dtype: type) -> None:
+    def __init__(
+        self, grids: list[Grid], cells: int, matrices: int, lanes: int, dtype: type
+    ) -> None:
         """Allocate for ``lanes`` systems, with one matrix or with as many."""
-        self._grids = grids
+        self._grids, self._cells = grids, cells
+        self._weights = aligned(_CELLS_AT_ONCE, matrices, dtype)
         self._shapes = (0,) * matrices, (0,) * lanes
         self.top, *self._coarse = (_level(grid, matrices, lanes, dtype) for grid in grids)
         self._no_steps: np.ndarray = np.empty((0, lanes), dtype)
@@ -33,12 +38,14 @@ class VCycle:
         self._packed = rows * (rows + 1) // 2 + columns
         self._factor = np.empty((0, lanes))
 
-    def set_up(self, weights: np.ndarray) -> None:
-        """Assemble every level, for weights with a column for each matrix."""
-        values = weights
+    def set_up(self, weights: list[np.ndarray], fields: list[int]) -> None:
+        """Assemble every level, with a matrix for each of some rows of the weights."""
+        self._assemble(weights, fields)
+        values = self.top.values
         for grid, level in zip(self._grids, [self.top, *self._coarse]):
-            galerkin = grid.galerkin.indptr, grid.galerkin.indices, grid.galerkin.data
-            sparse_product(*galerkin, values, level.values, self._shapes[0])
+            if level is not self.top:
+                level.values[:] = 0.0
+                self._add(grid, slice(None), values, level.values)
             values = level.values
             diagonal = values[len(grid.columns) :][: len(grid.unknown)]
             np.reciprocal(diagonal, out=level.inverse)
@@ -66,6 +73,24 @@ class VCycle:
         for level, coarse in zip(levels[-2::-1], levels[::-1]):
             sweep_up(level, coarse.x, _OVERCORRECTION, sums, *self._shapes)
         return sums
+
+    def _assemble(self, weights: list[np.ndarray], fields: list[int]) -> None:
+        grid, values, cells = self._grids[0], self.top.values, self._cells
+        fixed = grid.galerkin.shape[1] - 1
+        values[:], self._weights[0] = 0.0, 1.0
+        self._add(grid, slice(fixed, None), self._weights, values)
+        for first, block in zip(range(0, fixed, cells), map(read_only, weights)):
+            for cell in range(0, cells, _CELLS_AT_ONCE):
+                part = self._weights[: cells - cell]
+                to_lanes(block, tuple([row * block.shape[1] + cell for row in fields]), part, 0)
+                self._add(grid, slice(first + cell, first + cell + len(part) + 1), part, values)
+
+    def _add(self, grid: Grid, edges: slice, x: np.ndarray, out: np.ndarray) -> None:
+        """Add the product of x with the columns of the grid's map that lie between some edges."""
+        matrix = grid.galerkin
+        add_sparse_product(
+            matrix.indptr[edges], matrix.indices, matrix.data, x, out, self._shapes[0]
+        )
 
 
 def _level(grid: Grid, matrices: int, lanes: int, dtype: type) -> Level:

@@ -5,8 +5,9 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import sparse
 
+from rfem_dolfinx.discrete.assembly import cell_pattern
 from rfem_dolfinx.discrete.system import FullSystem
-from rfem_dolfinx.kernels.dense_cholesky import diagonal_of
+from rfem_dolfinx.kernels.dense_cholesky import diagonal_of, triangle
 
 # An entry below this share of both its diagonal entries is a rounded zero, as across the
 # hypotenuse of a right triangle.
@@ -25,7 +26,7 @@ class WholeSystem:
         sizes: See `largest_entries`.
         starts: Where each row's entries below the diagonal start.
         columns: Their columns.
-        assembly: The matrix that takes weights to values. Its rows have an even length.
+        assembly: The matrix that takes weights to values.
         free: Whether each dof is free of a Dirichlet condition.
         unknown: The same, but for the one dof that is pinned in a pure Neumann problem.
         mass: A diagonal mass matrix.
@@ -38,7 +39,7 @@ class WholeSystem:
     sizes: np.ndarray
     starts: np.ndarray
     columns: np.ndarray
-    assembly: sparse.csr_array
+    assembly: sparse.csc_array
     free: np.ndarray
     unknown: np.ndarray
     mass: np.ndarray
@@ -87,7 +88,7 @@ def gather_system(system: FullSystem) -> WholeSystem:
 
     owned = slice(system.owned)
     free = joined(system.free[owned])
-    dofs = joined(system.numbering[system.terms.dofs]).astype(np.int64)
+    dofs = joined(system.numbering.astype(np.int32)[system.terms.dofs])
     terms = [(joined(m), c) for m, c in zip(system.terms.matrices, system.ignores_constants)]
     fixed = None if system.fixed is None else (joined(system.fixed), system.fixed_ignores_constants)
     mean = None if system.mean is None else joined(system.mean[owned])
@@ -97,7 +98,7 @@ def gather_system(system: FullSystem) -> WholeSystem:
     starts, columns, assembly = _assembly(dofs, terms, fixed, len(free), system.block)
     mass = joined(system.mass[owned])
     return WholeSystem(
-        dofs=dofs.astype(np.int32),
+        dofs=dofs,
         sizes=np.ascontiguousarray(joined(largest_entries(system).T).T),
         starts=starts,
         columns=columns,
@@ -132,27 +133,13 @@ def _assembly(
     fixed: tuple[np.ndarray, bool] | None,
     size: int,
     block: int,
-) -> tuple[np.ndarray, np.ndarray, sparse.csr_array]:
+) -> tuple[np.ndarray, np.ndarray, sparse.csc_array]:
     """Return the pattern and the map. Each term is cell matrices, and if they ignore constants."""
     cells, corners = dofs.shape
     every = terms if fixed is None else [*terms, fixed]
-    i, j = np.tril_indices(corners)
-    diagonal = np.flatnonzero(i == j)
-
-    def significant(matrices: np.ndarray) -> np.ndarray:
-        own = _ROUNDED_ZERO * np.abs(matrices[:, diagonal])
-        return np.asarray(np.abs(matrices) > np.minimum(own[:, i], own[:, j]))
-
-    kept = [significant(matrices) for matrices, _ in every]
-    coupled = np.logical_or.reduce(kept) & (i != j)
-    one, other = dofs[:, i][coupled], dofs[:, j][coupled]
-    keys, places = np.unique(
-        np.maximum(one, other) * size + np.minimum(one, other), return_inverse=True
-    )
-    slots = np.zeros(coupled.shape, np.int32)
-    slots[coupled] = places
-    slots[:, diagonal] = len(keys) + dofs
-    first_sum = len(keys) + size
+    kept = [_significant(matrices, corners) for matrices, _ in every]
+    starts, columns, slots = _pruned_pattern(dofs, size, np.logical_or.reduce(kept))
+    first_sum = len(columns) + size
     length = first_sum + (0 if all(ignores for _, ignores in every) else size * block)
 
     parts = []
@@ -162,13 +149,36 @@ def _assembly(
             at = first_sum + (dofs[:, :, None] * block + np.arange(block)).reshape(cells, -1)
             matrices, keep = np.hstack([matrices, sums]), np.hstack([keep, sums != 0])
         rows = (slots if ignores_constants else np.hstack([slots, at.astype(np.int32)]))[keep]
-        ends = np.concatenate([[0], np.cumsum(keep.sum(axis=1))])
+        ends = np.concatenate([[0], np.cumsum(keep.sum(axis=1))]).astype(np.int32)
         part = sparse.csc_array((matrices[keep], rows, ends), shape=(length, cells))
         parts.append(part if term < len(terms) else sparse.csc_array(part.sum(axis=1)[:, None]))
     if fixed is None:
         parts.append(sparse.csc_array((length, 1)))
-    starts = np.searchsorted(keys, size * np.arange(size + 1))
-    return starts, (keys % size).astype(np.int32), evened(sparse.hstack(parts, "csc").tocsr())
+    return starts, columns, with_short_indices(sparse.hstack(parts, "csc"))
+
+
+def _significant(matrices: np.ndarray, corners: int) -> np.ndarray:
+    """Tell which entries of packed cell matrices are more than rounded zeros."""
+    own = _ROUNDED_ZERO * np.abs(matrices[:, diagonal_of(corners)])
+    kept = np.empty(matrices.shape, dtype=bool)
+    for entry, (i, j) in enumerate(zip(*triangle(corners))):
+        kept[:, entry] = np.abs(matrices[:, entry]) > np.minimum(own[:, i], own[:, j])
+    return kept
+
+
+def _pruned_pattern(
+    dofs: np.ndarray, size: int, kept: np.ndarray
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Return `cell_pattern` for the ``kept`` entries alone, with each row's columns in order."""
+    starts, columns, slots = cell_pattern(dofs, size)
+    used = np.zeros(len(columns) + size, dtype=bool)
+    used[slots[kept]] = True
+    places = np.flatnonzero(used[: len(columns)])
+    rows = np.repeat(np.arange(size), np.diff(starts))[places]
+    places = places[np.argsort(rows * size + columns[places], kind="stable")]
+    moved = np.zeros(len(used), np.int32)
+    moved[np.append(places, len(columns) + np.arange(size))] = np.arange(len(places) + size)
+    return np.searchsorted(rows, np.arange(size + 1)), columns[places].view(np.int32), moved[slots]
 
 
 def row_sums(matrices: np.ndarray, corners: int, block: int) -> np.ndarray:
@@ -179,13 +189,7 @@ def row_sums(matrices: np.ndarray, corners: int, block: int) -> np.ndarray:
     return np.asarray(matrices @ sums.reshape(len(i), -1)).reshape(-1, corners, block)
 
 
-def evened(matrix: sparse.csr_array) -> sparse.csr_array:
-    """Pad the rows of odd length with a zero in the last column."""
-    odd = np.diff(matrix.indptr) % 2
-    ends = matrix.indptr[1:][odd > 0]
-    arrays = (
-        np.insert(matrix.data, ends, 0.0),
-        np.insert(matrix.indices, ends, matrix.shape[1] - 1).astype(np.int32),
-        (matrix.indptr + np.concatenate([[0], np.cumsum(odd)])).astype(np.int32),
-    )
-    return sparse.csr_array(arrays, shape=matrix.shape)
+def with_short_indices(matrix: sparse.csc_array) -> sparse.csc_array:
+    """Return the matrix with 32-bit indices, so that one compiled kernel serves all."""
+    indices = (each.astype(np.int32, copy=False) for each in (matrix.indices, matrix.indptr))
+    return sparse.csc_array((matrix.data, *indices), shape=matrix.shape)
