@@ -11,10 +11,15 @@ ONE_THREAD := OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 MKL_NUM_THREADS=1
 setup: .venv/.ready
 
 .venv/.ready: pyproject.toml scripts/setup.sh
-	PYTHON="$(PYTHON)" sh scripts/setup.sh
+	PYTHON="$(PYTHON)" sh scripts/setup.sh demos,test,bench
+	touch $@ .venv/.ready-for-demos
+
+# The demo does not wait for the tools that test and benchmark.
+.venv/.ready-for-demos: pyproject.toml scripts/setup.sh
+	PYTHON="$(PYTHON)" sh scripts/setup.sh demos
 	touch $@
 
-demo: setup
+demo: .venv/.ready-for-demos
 	"$(BIN)/python" demos/demo_ball.py $(ARGS)
 
 test: setup

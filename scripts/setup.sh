@@ -1,6 +1,7 @@
 #!/bin/sh
 # Build .venv for the Makefile. If a DOLFINx is already importable, .venv is layered over its
 # environment, which is left unchanged. Otherwise DOLFINx comes from the extra `wheels`.
+# The argument names the other extras to install.
 set -eu
 cd "$(dirname "$0")/.."
 
@@ -66,15 +67,15 @@ PYTHON
     fi
 fi
 
-extras=demos,test,bench
+extras=${1:-demos,test,bench}
 if ! has_dolfinx .venv/bin/python; then
     [ "$(uname -sm)" = "Linux x86_64" ] ||
         fail "DOLFINx wheels exist for Linux x86-64 only; install DOLFINx from environment.yml"
     extras=wheels,$extras
 fi
-.venv/bin/python -m pip install --editable ".[$extras]"
-# As an ordinary install would: with PYTHONDONTWRITEBYTECODE set, each import would compile it again.
-.venv/bin/python -m compileall -q rfem_dolfinx
+.venv/bin/python -m pip install --no-compile --editable ".[$extras]"
+# Bytecode, on every core where pip would use one. Like pip, pass over files that do not compile.
+PYTHONWARNINGS=ignore .venv/bin/python -m compileall -qq -j0 .venv/lib rfem_dolfinx || true
 
 .venv/bin/python - <<'PYTHON'
 import sys
