@@ -5,7 +5,19 @@ import numpy as np
 from rfem_dolfinx.discrete.admissibility import Admissible
 from rfem_dolfinx.discrete.operator import AffineOperator
 from rfem_dolfinx.kernels.dense_cholesky import diagonal_of, unpack
-from rfem_dolfinx.kernels.simd import EIGHT, FOUR, ONE, Width, kernel, load, maximum, minimum, read_only, splat, store
+from rfem_dolfinx.kernels.simd import (
+    EIGHT,
+    FOUR,
+    ONE,
+    Width,
+    kernel,
+    load,
+    maximum,
+    minimum,
+    read_only,
+    splat,
+    store,
+)
 
 # A lone soft cell counts as this much stiffer than it is, in case it is part of a wall after all.
 _LONE = 30

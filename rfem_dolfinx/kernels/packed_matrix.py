@@ -13,6 +13,7 @@ from rfem_dolfinx.kernels.simd import (
     double,
     kernel,
     load,
+    prefetch,
     prefetch_far,
     single,
     splat,
@@ -23,6 +24,8 @@ from rfem_dolfinx.kernels.simd import (
 _WIDTH = 32 if binding.get_host_cpu_features().get("avx512f") else 16
 # The floats of the matrix that stay in the second-level cache while all the rows pass by.
 _TILE = 65536
+# A product with one row asks for a panel's rows so far ahead.
+_ROWS_AHEAD = 16
 # How many of a short matrix's leading rows have their remainders stored too, and in what unit.
 _FINE_ROWS, _FINE_UNIT = 4, 2.0**-15
 
@@ -180,6 +183,8 @@ def _combine_one(
         four = _spread_out(first, panels)
         a = b = c = d = zero
         for j in range(stored):
+            for panel in four:
+                prefetch(data, (panel * stored + j + _ROWS_AHEAD) * lanes)
             factor = factors[np.uint64(j)]
             a += (zero + load(data, (four[0] * stored + j) * lanes, width)) * factor
             b += (zero + load(data, (four[1] * stored + j) * lanes, width)) * factor

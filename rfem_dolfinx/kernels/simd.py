@@ -236,6 +236,22 @@ def interleave(_: Any, left: Any, right: Any, group: Any) -> Any:
 
 
 @intrinsic
+def pair_up(_: Any, left: Any, right: Any, group: Any) -> Any:
+    """Put each group of lanes of one vector before the other's. Return the even pairs and the odd.
+
+    Unlike `interleave`, this moves no lane far, and so is several times quicker without AVX-512.
+    """
+
+    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        order = np.arange(2 * left.width).reshape(2, -1, 2, len(group)).transpose(2, 1, 0, 3)
+        first, second, _ = arguments
+        halves = [_shuffle(builder, first, second, half) for half in order.reshape(2, -1).tolist()]
+        return context.make_tuple(builder, signature.return_type, halves)
+
+    return types.UniTuple(left, 2)(left, right, group), emit
+
+
+@intrinsic
 def join(_: Any, front: Any, back: Any) -> Any:
     """Make one vector of two."""
 

@@ -14,8 +14,8 @@ from rfem_dolfinx.solvers.protocol import Outcome
 
 # An audit is accurate to this share of max_error. So it passes a sketch only within the rest.
 AUDIT_SHARE = 0.25
-# A full solve takes this many fields for the price of three.
-_LANES = 16
+# A full solve takes this many fields for the price of two or three.
+_LANES = 8
 # Before any audit, the relative deviation of an error's ratio to its indicator. A norm varies
 # little. An output's error has a sign, and may be small by chance.
 _NORM_SPREAD, _OUTPUT_SPREAD = 0.3, 0.7

@@ -27,7 +27,7 @@ def run_batch(
         shape: That of one query's result: ``(width,)``, or ``(loads, width)``.
         out: The user's array for the rows, if any.
         ranks: The processes that share the mesh.
-        work: Fills ``rows``, which is C-contiguous float64, and has an axis of loads.
+        work: Fills ``rows``, which is C-contiguous float64 or float32, and has an axis of loads.
         fields: The user's fields, which ``out`` must not overlap.
     """
     count, inner = batch.count, (1, *shape)[-2:]
@@ -43,7 +43,7 @@ def run_batch(
             if out is not None and total > len(out):
                 raise ValueError(f"out has {len(out)} rows, but there are more fields than that")
         target = None if out is None else np.asarray(out[first:total])
-        if target is not None and target.dtype == np.float64 and target.flags.carray:
+        if target is not None and target.dtype in (np.float64, np.float32) and target.flags.carray:
             work(block, target.reshape(len(block), *inner))
             continue
         rows = np.empty((len(block), *shape)) if target is None else np.full(target.shape, np.nan)

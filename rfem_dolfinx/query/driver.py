@@ -239,18 +239,19 @@ class QueryDriver:
         name: str,
     ) -> None:
         routes, size, outcomes = self.routes, self.routes.full.chunk, []
+        in_place = not outputs and answers.dtype == np.float64
         for first in range(0, len(block), size):
             part = slice(first, first + size)
             solved = routes.solve(
                 block.take(part),
                 found and found.take(part),
                 aim,
-                rows=None if outputs else answers[part],
+                rows=answers[part] if in_place else None,
                 outputs=outputs,
                 of_variation=name != "rtol" and aim > _DIRECT_AIM,
             )
-            if outputs:
-                answers[part] = solved.values
+            if not in_place:
+                answers[part] = solved.values if outputs else solved.rows
             outcomes.append(solved.outcome)
         if outputs and len(block) == 1:
             self._latest = block.data.copy(), solved

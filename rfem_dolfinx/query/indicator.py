@@ -6,7 +6,7 @@ import numpy as np
 
 from rfem_dolfinx.discrete.system import FullSystem
 from rfem_dolfinx.kernels.simd import kernel
-from rfem_dolfinx.reduced.sketches.region_means import UNRESOLVED
+from rfem_dolfinx.reduced.sketches.region_means import LEVELS, UNRESOLVED
 from rfem_dolfinx.reduced.solver import ReducedSolution
 from rfem_dolfinx.reduced.subspace import Subspace
 
@@ -14,6 +14,8 @@ from rfem_dolfinx.reduced.subspace import Subspace
 _UNLIKE = np.array([1.5, 1.5, 0.5, 1.0, 1.0, 0.3, 1.5])
 # and in the indicator's logarithm.
 _UNLIKE_INDICATOR = 1.0
+# Where a field's level only scales its solution, it matters only near the ends of float32's range.
+_UNLIKE_FREE_LEVEL = 15.0
 # The least indicator: the rounding of a basis that is kept in 16 bits, with a margin.
 _FLOOR = 1e-3
 _ROWS_AT_ONCE = 16384
@@ -46,8 +48,14 @@ class Indicator:
       grows as the region softens.
     """
 
-    def __init__(self, system: FullSystem, subspace: Subspace) -> None:
-        """Form the mass matrix of the basis, the lift less the offset, and the offset."""
+    def __init__(self, system: FullSystem, subspace: Subspace, level_is_free: bool) -> None:
+        """Form the mass matrix of the basis, the lift less the offset, and the offset.
+
+        ``level_is_free`` tells that a multiple of a field has the same relative error.
+        """
+        self._unlike = _UNLIKE.copy()
+        if level_is_free:
+            self._unlike[LEVELS] = _UNLIKE_FREE_LEVEL
         gram = np.zeros((subspace.width + 2,) * 2)
         for first in range(0, len(system.free), _ROWS_AT_ONCE):
             part = slice(first, first + _ROWS_AT_ONCE)
@@ -60,7 +68,8 @@ class Indicator:
     def __call__(self, found: ReducedSolution) -> Indicated:
         """Return the indicators of some reduced solutions."""
         features = np.ascontiguousarray(found.sketched.features)
-        return Indicated(*_indicate(found.coordinates, self._gram, *self._tail, features, _UNLIKE))
+        measures = _indicate(found.coordinates, self._gram, *self._tail, features, self._unlike)
+        return Indicated(*measures)
 
 
 @kernel

@@ -75,7 +75,7 @@ class Routes:
     def indicator(self) -> Indicator:
         """The error indicator."""
         with limited_blas(self.model.system.ranks):
-            return Indicator(self.model.system, self.reduced.subspace)
+            return Indicator(self.model.system, self.reduced.subspace, self._level_is_free)
 
     @cached_property
     def bound(self) -> ResidualBound | None:
@@ -175,6 +175,17 @@ class Routes:
         with np.errstate(all="ignore"):
             shares = np.fmin(self.sizes(rows) / self.full.norms(rows), 1.0).min(axis=1)
         return np.asarray(np.maximum(shares, min(1.0, 1e-12 / rtol)))
+
+    @property
+    def _level_is_free(self) -> bool:
+        """Whether the field is in one term alone, and loads or boundary values alone drive u."""
+        system, outputs = self.full.system, self.full.outputs
+        alone = len(system.admissible.weights.formulas) == 1 and system.fixed is None
+        elsewhere = self.full.loads_change or (outputs is not None and outputs.weighted)
+        if system.ranks.any(not alone or elsewhere or system.lifted is not None):
+            return False
+        loaded = system.ranks.any(self.full.loads is not None or system.load.any())
+        return not (loaded and system.ranks.any(system.boundary.any()))
 
     @cached_property
     def _has_offset(self) -> bool:

@@ -66,7 +66,7 @@ class ReducedSolver:
         return ReducedSolution(found, sketched)
 
     def expand(self, coordinates: np.ndarray, out: np.ndarray) -> None:
-        """Write the solutions, ``(fields, loads, dofs)``, into ``out``, C-contiguous float64."""
+        """Write the solutions, ``(fields, loads, dofs)``, into ``out``, which is C-contiguous."""
         count = len(out) * out.shape[1]
         coordinates, out = coordinates.reshape(count, -1), out.reshape(count, out.shape[2])
         if self.sketch.uses_blas:

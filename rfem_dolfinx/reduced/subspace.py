@@ -64,9 +64,9 @@ class Subspace:
         return np.asarray(block.constants(self.places) - np.array(self.nominal))
 
     def expand(self, coordinates: np.ndarray, out: np.ndarray) -> None:
-        """Write the solution for each row of coordinates into ``out``, C-contiguous float64."""
+        """Write the solution for each row of coordinates into ``out``, which is C-contiguous."""
         if isinstance(self._stored, Panels):
             self._stored.combine(coordinates, self.lift, out)
         else:
-            np.matmul(coordinates, self._stored.T, out=out)
-            out += self.lift
+            wide = out if out.dtype == np.float64 else None
+            np.add(np.matmul(coordinates, self._stored.T, out=wide), self.lift, out=out)

@@ -1,6 +1,7 @@
 """By default an answer is within max_error: what the sketch gets wrong is repaired."""
 
 import warnings
+from dataclasses import replace
 
 from mpi4py import MPI
 
@@ -155,6 +156,50 @@ def test_like_fields_are_audited_on_the_powers_of_two_and_then_for_ever():
     before = problem.counts["audited"]
     problem.solve_many(np.tile(field, (3072, 1)))
     assert problem.counts["audited"] == before + 3
+
+
+def audits_of_other_levels(case, **options):
+    problem, field = case.sketched(**SKETCH, **options), case.smooth(1, 0.3)[0]
+    problem.solve_many(np.tile(field, (70, 1)))
+    before = problem.counts["audited"]
+    for level in (1e-3, 1e3):
+        rows = problem.solve_many([level * field])
+        assert case.errors(rows, case.exact([level * field])) < 0.1
+    return problem.counts["audited"] - before
+
+
+def test_a_multiple_of_an_audited_field_is_trusted_only_if_its_error_must_be_the_same():
+    case = box(16, 2)
+    assert audits_of_other_levels(case) == 0
+    v, u = case.a.arguments()
+    assert audits_of_other_levels(case, outputs=[case.p * v.dx(0) * ufl.dx]) == 2
+    assert audits_of_other_levels(replace(case, a=case.a + u * v * ufl.dx)) == 2
+    domain = v.ufl_function_space().mesh
+    left, right = (sides(domain, lambda x, at=at: np.isclose(x[0], at)) for at in (0, 1))
+    assert audits_of_other_levels(diffusion(domain, [(0.0, left), (1.0, right)], 0.0)) == 0
+    assert audits_of_other_levels(diffusion(domain, [(0.0, left), (1.0, right)], 1.0)) == 2
+
+
+@quietly
+@pytest.mark.ranks
+@pytest.mark.parametrize(
+    "options",
+    [
+        {"basis": rfem.EnrichedBasis(8)},
+        {"basis": rfem.LaplacianBasis(8), "sketch": rfem.RowSampling(500), "seed": 1},
+        {"max_error": None},
+        {"rtol": 1e-6},
+    ],
+    ids=["repaired", "paper", "plain", "full"],
+)
+@pytest.mark.parametrize("count", [1, 19])
+def test_float32_solutions_are_the_float64_ones_rounded(options, count):
+    case = cases.Case(n=16)
+    fields = case.fields(count) ** np.where(np.arange(count) % 5 == 3, 12, 1)[:, None]
+    wide = case.sketched(**options).solve_many(fields)
+    out = np.full(wide.shape, np.nan, dtype=np.float32)
+    assert case.sketched(**options).solve_many(fields, out=out) is out
+    np.testing.assert_allclose(out, wide, rtol=1e-6, atol=1e-12)
 
 
 @strictly

@@ -7,8 +7,8 @@ import numpy as np
 from rfem_dolfinx.kernels.simd import kernel
 from rfem_dolfinx.reduced.sketches.region_sums import RegionQuadrature
 
-# How many features a term has, and where three of them stand.
-FEATURES, ROUGHNESS, LOWEST, UNRESOLVED = 8, 5, 6, 7
+# How many features a term has, and where some of them stand.
+FEATURES, LEVELS, ROUGHNESS, LOWEST, UNRESOLVED = 8, slice(2), 5, 6, 7
 
 
 @dataclass(frozen=True)

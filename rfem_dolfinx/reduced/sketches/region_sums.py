@@ -21,6 +21,8 @@ from rfem_dolfinx.kernels.simd import (
     kernel,
     load,
     minimum,
+    pair_up,
+    prefetch,
     prefetch_far,
     read_only,
     single,
@@ -29,6 +31,9 @@ from rfem_dolfinx.kernels.simd import (
     store,
 )
 from rfem_dolfinx.parallel.comm import Ranks
+
+# Eight fields are each asked for so many cells ahead, which together fit the first-level cache.
+_CELLS_AHEAD = 128
 
 
 @dataclass(frozen=True)
@@ -101,11 +106,12 @@ class RegionQuadrature:
 
 
 @kernel
-def _two_fields(weights: np.ndarray, at: int, stride: int) -> Any:
-    prefetch_far(weights, at + 384)
-    prefetch_far(weights, at + stride + 384)
-    first, second = load(weights, at, EIGHT), load(weights, at + stride, EIGHT)
-    return join(*interleave(single(first), single(second), ONE))
+def _two_fields(weights: np.ndarray, at: int, apart: int) -> Any:
+    """Return four cells of one field, the same of another, and then the next four of each."""
+    prefetch(weights, at + _CELLS_AHEAD)
+    prefetch(weights, at + apart + _CELLS_AHEAD)
+    first, second = load(weights, at, EIGHT), load(weights, at + apart, EIGHT)
+    return join(*interleave(single(first), single(second), FOUR))
 
 
 @kernel
@@ -135,15 +141,17 @@ def _sum_eights(
         for start in range(0, whole, stretch):
             for base in range(start, min(start + stretch, whole), 8):
                 at, factor = first * stride + base, load(inverse, base * varies, EIGHT) * scale
-                factor = join(*interleave(factor, factor, ONE))
-                a = _two_fields(weights, at, stride) * factor
-                b = _two_fields(weights, at + 2 * stride, stride) * factor
-                c = _two_fields(weights, at + 4 * stride, stride) * factor
-                d = _two_fields(weights, at + 6 * stride, stride) * factor
-                (a, b), (c, d) = interleave(a, b, TWO), interleave(c, d, TWO)
-                (a, c), (b, d) = interleave(a, c, FOUR), interleave(b, d, FOUR)
+                factor = join(*interleave(factor, factor, FOUR))
+                a = _two_fields(weights, at, 4 * stride) * factor
+                b = _two_fields(weights, at + stride, 4 * stride) * factor
+                c = _two_fields(weights, at + 2 * stride, 4 * stride) * factor
+                d = _two_fields(weights, at + 3 * stride, 4 * stride) * factor
+                (a, b), (c, d) = pair_up(a, b, ONE), pair_up(c, d, ONE)
+                (a, c), (b, d) = pair_up(a, c, TWO), pair_up(b, d, TWO)
                 low = minimum(low, minimum(minimum(a, b), minimum(c, d)))
-                by_cell = _with_roots(a) + _with_roots(c) + _with_roots(b) + _with_roots(d)
+                # Now a holds cells 0 and 4, b cells 1 and 5, and so on.
+                e, f, g, h = _with_roots(a), _with_roots(b), _with_roots(c), _with_roots(d)
+                by_cell = e[0], f[0], g[0], h[0], e[1], f[1], g[1], h[1]
                 add_rows(recent, region, share, base, by_cell)
             for r in range(regions):  # Move the sums to float64 before rounding builds up.
                 total = load(totals, 16 * r, SIXTEEN)
@@ -184,12 +192,13 @@ def _sum_one(
             factor = double(load(inverse, base * varies, EIGHT)) * scale
             y, part = double(load(weights, base, EIGHT)) * factor, load(share, base, EIGHT)
             low = minimum(low, y)
-            front, back = interleave(y * part, double(sqrt(single(y))) * part, ONE)
-            store(pairs, 16 * half, front)
-            store(pairs, 16 * half + 8, back)
+            even, odd = pair_up(y * part, double(sqrt(single(y))) * part, ONE)
+            store(pairs, 16 * half, even)
+            store(pairs, 16 * half + 8, odd)
         for k in range(16):
             at = 2 * (COPIES * np.intp(region[np.uint64(start + k)]) + k % COPIES)
-            store(totals, at, load(totals, at, TWO) + load(pairs, 2 * k, TWO))
+            pair = load(pairs, k // 8 * 16 + k % 2 * 8 + k % 8 // 2 * 2, TWO)
+            store(totals, at, load(totals, at, TWO) + pair)
     store(lows, 0, low)
     for cell in range(whole, cells):
         last = np.float64(weights[cell]) * (inverse[cell * varies] * scale)
