@@ -26,7 +26,7 @@ def run(report: Report, scale: Scale) -> None:
     sample, count = ours.error_sample(case, iid, scale.sample // 6), scale.batch // 4
     batches = ours.new_batches(case, iid, count, scale.repeats)
     (batch,) = ours.batch_runs({"default": (problem, None)}, sample, batches, count)
-    report.figure("after the batches: peak memory, theirs included", peak_memory(), "GB")
+    report.figure("after the batches: peak memory, theirs included", peak_memory(), "GB", at_most=4)
     bare = partial(read_and_write, out=ours.solutions(problem, count))
     del problem
     (times,) = ours.time_batches([bare], ours.new_batches(case, iid, count, scale.repeats))

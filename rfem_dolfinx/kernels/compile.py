@@ -23,7 +23,12 @@ import numpy as np
 from numba.core import caching, config, event, serialize
 from numba.extending import is_jitted
 
-_OPTIONS = {"nogil": True, "error_model": "numpy", "fastmath": {"contract"}}
+_OPTIONS = {
+    "nogil": True,
+    "error_model": "numpy",
+    "fastmath": {"contract"},
+    "no_cfunc_wrapper": True,  # No kernel is passed as a value, and the wrapper slows compilation.
+}
 _PACKAGE = __name__.partition(".")[0]
 # The length of a SHA-256 checksum, with which an entry begins.
 _CHECKSUM_BYTES = 32

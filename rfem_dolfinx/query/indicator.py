@@ -99,10 +99,12 @@ def _indicate(
             sizes[row, load] = min(norms[row, load], np.sqrt(abs(shifted)))
             if tail > 0.0:
                 errors[row] = max(errors[row], np.sqrt(tail) / max(sizes[row, load], 1e-300))
-        errors[row] += _FLOOR + by_term[row, :, UNRESOLVED].max()
+        unresolved = 0.0
         for term in range(by_term.shape[1]):
+            unresolved = np.maximum(unresolved, by_term[row, term, UNRESOLVED])
             for k in range(UNRESOLVED):
                 features[row, k] = max(features[row, k], by_term[row, term, k] / unlike[k])
+        errors[row] += _FLOOR + unresolved
         features[row, UNRESOLVED] = np.log(errors[row]) / _UNLIKE_INDICATOR
     return errors, norms, sizes, features
 

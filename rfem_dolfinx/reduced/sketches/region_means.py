@@ -86,8 +86,9 @@ def _ratios(
 
     The last feature gets the sum of each region's variance over its geometric mean.
     """
-    inverse = np.where(total > 0, 1.0 / total, 0.0)
-    level = np.empty(len(sums))
+    inverse, level = np.empty(len(total)), np.empty(len(sums))
+    for r in range(len(total)):
+        inverse[r] = 1.0 / total[r] if total[r] > 0 else 0.0
     for row in range(len(sums)):
         first, second, mean = sums[row, 0], sums[row, 1], means[row]
         for r in range(len(total)):

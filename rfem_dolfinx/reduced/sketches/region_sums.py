@@ -161,7 +161,7 @@ def _sum_eights(
                 store(totals, 16 * r, total)
         store(lows, 0, low)
         for lane in range(8):
-            least[first + lane] = lows[:, lane].min()
+            least[first + lane] = _least(lows[:, lane])
             for cell in range(whole, cells):
                 last = weights[first + lane, cell] * scale * inverse[cell * varies]
                 least[first + lane] = min(least[first + lane], last)
@@ -210,7 +210,16 @@ def _sum_one(
         for copy in range(COPIES):
             sums[0, r] += totals[r, copy, 0]
             sums[1, r] += totals[r, copy, 1]
-    return float(lows.min())
+    return float(_least(lows))
+
+
+@kernel
+def _least(values: np.ndarray) -> float:
+    """Return ``values.min()``, which Numba takes most of a second to compile."""
+    least = np.inf
+    for value in values:
+        least = np.minimum(least, value)
+    return least
 
 
 @kernel
