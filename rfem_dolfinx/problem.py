@@ -180,8 +180,9 @@ class SketchedProblem:
             parameters: For some of the parameters, a row of values for each query. A scalar
                 ``Constant`` takes shape ``(N,)``.
             rtol: The tolerance of this call.
-            out: An array to fill. After an error, it holds the rows that were finished. The row
-                of a field whose solve failed is NaN.
+            out: An array to fill. One of float32 is quicker, and keeps seven digits whatever
+                ``rtol`` is. After an error, it holds the rows that were finished. The row of a
+                field whose solve failed is NaN.
 
         Returns:
             One row for each field, laid out like ``u.x.array``: ``(N, n)``, or ``(N, k, n)``.
