@@ -81,6 +81,7 @@ def factorise(
     lanes = len(width)
     size = len(register)
     tall = size // lanes
+    zero: Any = np.int64(0)  # For a literal, Numba would compile each inner kernel once more.
     for front in range(len(plan.pivots)):
         pivots = index(plan.pivots, front)
         height = index(plan.row_starts, front + 1) - index(plan.row_starts, front)
@@ -95,12 +96,12 @@ def factorise(
         for k in range(index(plan.entry_starts, front), index(plan.entry_starts, front + 1)):
             entry = load(values, index(plan.sources, k) * lanes, width)
             store(stack, corner + index(plan.targets, k) * lanes, entry)
-        _extend_add(plan, front, 0, early, stack, width)
+        _extend_add(plan, front, zero, early, stack, width)
         for first in range(0, pivots, PANEL):
             count = min(PANEL, pivots - first)
             rows = height - first
             place = panel, count, rows
-            j = 0
+            j = zero
             while j < rows:
                 last = min(j + 4, count if j < count else rows)
                 columns = corner + j * stride, stride, j, last

@@ -37,7 +37,7 @@ def bare_kernel(function: Callable[..., Any]) -> Any:
     The counts are atomic: threads that share an array would wait for each other at every call.
     """
     dispatcher = kernel(function)
-    dispatcher.targetoptions.update(_nrt=False, no_cfunc_wrapper=True)
+    dispatcher.targetoptions.update(_nrt=False)
     return dispatcher
 
 
