@@ -7,6 +7,7 @@ from rfem_dolfinx.kernels.simd import (
     AHEAD,
     ONE,
     Width,
+    bare_kernel,
     double,
     gather,
     kernel,
@@ -82,26 +83,40 @@ class AssemblyMap:
         return np.repeat(np.arange(len(self.starts) - 1, dtype=np.int32), np.diff(self.starts))
 
 
-@kernel
 def cell_pattern(dofs: np.ndarray, size: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Return the ``starts``, ``columns`` and ``slots`` of an `AssemblyMap`."""
     cells, nd = dofs.shape
+    slots = np.empty((cells, nd * (nd + 1) // 2), np.int32)
+    starts, columns = np.zeros(size + 1, np.int64), np.empty(slots.size, np.uint32)
+    work = np.zeros_like(starts), np.full(size, -1, np.int64), *np.empty((2, dofs.size), np.int32)
+    _fill_pattern(dofs, starts, columns, slots, *work)
+    return starts, columns[: starts[-1]].copy(), slots
+
+
+@bare_kernel
+def _fill_pattern(
+    dofs: np.ndarray,
+    starts: np.ndarray,
+    columns: np.ndarray,
+    slots: np.ndarray,
+    ends: np.ndarray,
+    latest: np.ndarray,
+    cell_at: np.ndarray,
+    corner_at: np.ndarray,
+) -> None:
+    (cells, nd), size = dofs.shape, len(latest)
     # List the (cell, corner) pairs at each dof.
-    ends = np.zeros(size + 1, np.int64)
     for cell in range(cells):
         for i in range(nd):
             ends[dofs[cell, i] + 1] += 1
     for dof in range(size):
         ends[dof + 1] += ends[dof]
-    cell_at, corner_at = np.empty(cells * nd, np.int32), np.empty(cells * nd, np.int32)
     for cell in range(cells):
         for i in range(nd):
             at = ends[dofs[cell, i]]
             cell_at[at], corner_at[at] = cell, i
             ends[dofs[cell, i]] += 1
-    slots = np.empty((cells, nd * (nd + 1) // 2), np.int32)
-    starts, columns = np.zeros(size + 1, np.int64), np.empty(slots.size, np.uint32)
-    latest, count, at = np.full(size, -1, np.int64), 0, 0
+    count, at = 0, 0
     for row in range(size):
         while at < ends[row]:
             cell, i = cell_at[at], corner_at[at]
@@ -117,7 +132,6 @@ def cell_pattern(dofs: np.ndarray, size: int) -> tuple[np.ndarray, np.ndarray, n
     for cell in range(cells):
         for i in range(nd):
             slots[cell, i * (i + 3) // 2] = count + dofs[cell, i]
-    return starts, columns[:count].copy(), slots
 
 
 @kernel

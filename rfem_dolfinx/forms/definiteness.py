@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from rfem_dolfinx.kernels.simd import kernel
+from rfem_dolfinx.kernels.simd import bare_kernel, kernel
 from rfem_dolfinx.parallel.comm import Ranks
 
 # Differences below this share of a cell's largest entry are rounding.
@@ -11,11 +11,17 @@ ROUNDING = 1e-10
 _PARALLEL = 1e-13
 
 
-@kernel
 def pack_symmetric(matrices: np.ndarray) -> tuple[np.ndarray, bool]:
     """Return the packed symmetric parts of cell matrices, and whether any has another part."""
     cells, nd, _ = matrices.shape
-    packed, skew = np.empty((cells, nd * (nd + 1) // 2)), False
+    packed = np.empty((cells, nd * (nd + 1) // 2))
+    return packed, _pack(matrices, packed)
+
+
+@bare_kernel
+def _pack(matrices: np.ndarray, packed: np.ndarray) -> bool:
+    cells, nd, _ = matrices.shape
+    skew = False
     for cell in range(cells):
         largest, gap, k = 0.0, 0.0, 0
         for i in range(nd):
@@ -25,10 +31,9 @@ def pack_symmetric(matrices: np.ndarray) -> tuple[np.ndarray, bool]:
                 largest, gap = max(largest, abs(below)), max(gap, abs(below - above))
                 k += 1
         skew |= gap > ROUNDING * largest
-    return packed, skew
+    return skew
 
 
-@kernel
 def survey(packed: np.ndarray, nd: int, block: int) -> tuple[np.ndarray, np.ndarray]:
     """Examine packed cell matrices.
 
@@ -36,10 +41,19 @@ def survey(packed: np.ndarray, nd: int, block: int) -> tuple[np.ndarray, np.ndar
         Each cell's largest entry, and the number of cells that are not positive semidefinite, not
         negative semidefinite, and not zero on constants.
     """
-    largest, counts, work = np.zeros(len(packed)), np.zeros(3, np.int64), np.empty((nd, nd))
+    largest, counts = np.zeros(len(packed)), np.zeros(3, np.int64)
+    _survey(packed, block, np.empty((nd, nd)), largest, counts)
+    return largest, counts
+
+
+@bare_kernel
+def _survey(
+    packed: np.ndarray, block: int, work: np.ndarray, largest: np.ndarray, counts: np.ndarray
+) -> None:
+    nd = len(work)
     for cell in range(len(packed)):
-        for entry in packed[cell]:
-            largest[cell] = max(largest[cell], abs(entry))
+        for k in range(packed.shape[1]):
+            largest[cell] = max(largest[cell], abs(packed[cell, k]))
         if largest[cell] == 0.0:
             continue
         for side in range(2):
@@ -62,7 +76,6 @@ def survey(packed: np.ndarray, nd: int, block: int) -> tuple[np.ndarray, np.ndar
                     total += packed[cell, max(i, j) * (max(i, j) + 1) // 2 + min(i, j)]
                 worst = max(worst, abs(total))
         counts[2] += worst > 1e-13 * nd * largest[cell]
-    return largest, counts
 
 
 def multiple(first: np.ndarray, second: np.ndarray, ranks: Ranks) -> float | None:
