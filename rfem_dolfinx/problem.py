@@ -78,7 +78,8 @@ class SketchedProblem:
             are admissible, else 1.
         training: Example fields, one to a row. Each costs an accurate solve.
         outputs: Linear forms and `PointValues`, for `output` and its derivatives.
-        seed: An int or a NumPy ``Generator``. The default basis and sketch repeat without one.
+        seed: An int or a NumPy ``Generator``. On one rank, the default basis and sketch repeat
+            without one.
         rtol: The tolerance of every call that gives none. A basis is then built only if needed.
         max_error: Without a tolerance, the largest error to let through. A worse answer is
             repaired. None gives the plain sketch, with no audits.

@@ -193,12 +193,15 @@ def test_a_multiple_of_an_audited_field_is_trusted_only_if_its_error_must_be_the
     ids=["repaired", "paper", "plain", "full"],
 )
 @pytest.mark.parametrize("count", [1, 19])
-def test_float32_solutions_are_the_float64_ones_rounded(options, count):
+def test_float32_solutions_are_the_float64_ones_rounded(options, count, shared_path):
     case = cases.Case(n=16)
     fields = case.fields(count) ** np.where(np.arange(count) % 5 == 3, 12, 1)[:, None]
-    wide = case.sketched(**options).solve_many(fields)
+    # On several ranks, two offline stages need not give the same basis.
+    case.sketched(**options).save(path := shared_path / "problem.rfem")
+    accuracy = {name: options[name] for name in options.keys() & {"max_error", "rtol"}}
+    wide = case.loaded(path, **accuracy).solve_many(fields)
     out = np.full(wide.shape, np.nan, dtype=np.float32)
-    assert case.sketched(**options).solve_many(fields, out=out) is out
+    assert case.loaded(path, **accuracy).solve_many(fields, out=out) is out
     np.testing.assert_allclose(out, wide, rtol=1e-6, atol=1e-12)
 
 
