@@ -11,7 +11,7 @@ ONE_THREAD := OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 MKL_NUM_THREADS=1
 setup: .venv/.ready
 
 .venv/.ready: pyproject.toml scripts/setup.sh
-	PYTHON="$(PYTHON)" sh scripts/setup.sh demos,test,bench
+	PYTHON="$(PYTHON)" sh scripts/setup.sh
 	touch $@ .venv/.ready-for-demos
 
 # The demo does not wait for the tools that test and benchmark.

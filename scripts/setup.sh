@@ -1,7 +1,7 @@
 #!/bin/sh
 # Build .venv for the Makefile. If a DOLFINx is already importable, .venv is layered over its
 # environment, which is left unchanged. Otherwise DOLFINx comes from the extra `wheels`.
-# The argument names the other extras to install.
+# An argument names the other extras to install, where not all are needed.
 set -eu
 cd "$(dirname "$0")/.."
 

@@ -222,17 +222,22 @@ def sqrt(_: Any, value: Any) -> Any:
     return value(value), emit
 
 
-@intrinsic
-def interleave(_: Any, left: Any, right: Any, group: Any) -> Any:
-    """Take a group of lanes from each of two vectors in turn. Return the front and the back."""
+def _reordered(left: Any, right: Any, group: Any, order: np.ndarray) -> Any:
+    """Define an intrinsic that deals the lanes of two vectors, in this order, into two others."""
 
     def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        order = np.arange(2 * left.width).reshape(2, -1, len(group)).transpose(1, 0, 2)
         first, second, _ = arguments
         halves = [_shuffle(builder, first, second, half) for half in order.reshape(2, -1).tolist()]
         return context.make_tuple(builder, signature.return_type, halves)
 
     return types.UniTuple(left, 2)(left, right, group), emit
+
+
+@intrinsic
+def interleave(_: Any, left: Any, right: Any, group: Any) -> Any:
+    """Take a group of lanes from each of two vectors in turn. Return the front and the back."""
+    order = np.arange(2 * left.width).reshape(2, -1, len(group)).transpose(1, 0, 2)
+    return _reordered(left, right, group, order)
 
 
 @intrinsic
@@ -241,14 +246,8 @@ def pair_up(_: Any, left: Any, right: Any, group: Any) -> Any:
 
     Unlike `interleave`, this moves no lane far, and so is several times quicker without AVX-512.
     """
-
-    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        order = np.arange(2 * left.width).reshape(2, -1, 2, len(group)).transpose(2, 1, 0, 3)
-        first, second, _ = arguments
-        halves = [_shuffle(builder, first, second, half) for half in order.reshape(2, -1).tolist()]
-        return context.make_tuple(builder, signature.return_type, halves)
-
-    return types.UniTuple(left, 2)(left, right, group), emit
+    order = np.arange(2 * left.width).reshape(2, -1, 2, len(group)).transpose(2, 1, 0, 3)
+    return _reordered(left, right, group, order)
 
 
 @intrinsic
