@@ -1,6 +1,5 @@
 """The full linear system as plain arrays: its matrix, loads and norms."""
 
-from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -11,11 +10,11 @@ from rfem_dolfinx.discrete.assembly import AssemblyMap
 from rfem_dolfinx.discrete.contrast import ContrastGauge
 from rfem_dolfinx.discrete.operator import AffineOperator
 from rfem_dolfinx.kernels.simd import kernel
-from rfem_dolfinx.parallel.comm import Ranks
+from rfem_dolfinx.linalg.layout import Layout
 
 
-@dataclass(frozen=True)
-class FullSystem:
+@dataclass(frozen=True, eq=False)
+class FullSystem(Layout):
     """This rank's part of ``A(p) u = b(p)``. Vectors run over its dofs, ghosts included.
 
     A constant ``offset`` that the weighted terms ignore is taken out of the problem, so that a
@@ -27,19 +26,9 @@ class FullSystem:
         load: The fixed load, less the fixed matrices' product with the offset. Unassembled.
         offset: That constant, at each dof.
         boundary: The Dirichlet values on their dofs, and the offset elsewhere.
-        free: Whether each dof is free of a Dirichlet condition.
-        owned: The number of dofs that this rank owns. They come first.
-        block: The number of components of the solution.
         volumes: The size of each cell.
         cell_mass: The mass matrix of an undistorted cell of size 1.
-        mass: A diagonal mass matrix, zero on ghosts.
-        mean: For a pure Neumann problem, ``mean @ u`` is this rank's part of u's mean. Else None.
-        dimension: The mesh's topological dimension.
         admissible: The weights, and the conditions on them.
-        ranks: The processes that share the mesh.
-        add_to_owners: Adds the ghost rows of an array to their owners' rows, in place.
-        update_ghosts: Copies the owners' rows of an array to their ghosts, in place.
-        numbering: Each dof's index over all ranks. A rank's owned dofs are consecutive in it.
         ignores_constants: Whether each term's cell matrices are zero on constants, as in diffusion.
         fixed_ignores_constants: The same for the fixed matrices.
         lifted: The Dirichlet dofs, ghosts included, whose values a parameter gives, and the places
@@ -51,19 +40,9 @@ class FullSystem:
     load: np.ndarray
     offset: np.ndarray
     boundary: np.ndarray
-    free: np.ndarray
-    owned: int
-    block: int
     volumes: np.ndarray
     cell_mass: np.ndarray
-    mass: np.ndarray
-    mean: np.ndarray | None
-    dimension: int
     admissible: Admissible
-    ranks: Ranks
-    add_to_owners: Callable[[np.ndarray], None]
-    update_ghosts: Callable[[np.ndarray], None]
-    numbering: np.ndarray
     ignores_constants: tuple[bool, ...]
     fixed_ignores_constants: bool
     lifted: tuple[np.ndarray, np.ndarray] | None = None
@@ -73,15 +52,10 @@ class FullSystem:
         """The map from weights to matrix entries."""
         return AssemblyMap(self.terms, self.fixed, len(self.free))
 
-    @cached_property
-    def active(self) -> np.ndarray:
-        """1 on the free dofs that this rank owns, and 0 elsewhere."""
-        return np.asarray(1.0 * (self.free & (np.arange(len(self.free)) < self.owned)))
-
-    @cached_property
-    def unknowns(self) -> int:
-        """The number of free dofs over all ranks."""
-        return int(self.ranks.sum(self.active.sum()))
+    @property
+    def mean(self) -> np.ndarray | None:
+        """For a pure Neumann problem, ``mean @ u`` is this rank's part of u's mean. Else None."""
+        return None if self.null is None else self.null.weights[:, 0]
 
     def values(self, weights: np.ndarray) -> np.ndarray:
         """Return the matrix's values, in one column, for weights of shape ``(terms, cells)``."""
@@ -94,19 +68,6 @@ class FullSystem:
         return (
             self.load + self.terms.load(weights, len(self.load)) if self.terms.loads else self.load
         )
-
-    def assembled(self, loads: np.ndarray) -> np.ndarray:
-        """Assemble columns in place, keep their free and owned rows, and balance Neumann loads."""
-        self.add_to_owners(loads)
-        loads *= self.active[:, None]
-        if self.mean is not None:
-            loads -= np.outer(self.mean, self.ranks.sum(loads.sum(axis=0)))
-        return loads
-
-    def centre(self, columns: np.ndarray) -> None:
-        """Give columns zero mean, in place, if the problem is a pure Neumann one."""
-        if self.mean is not None:
-            columns -= self.ranks.sum(self.mean @ columns)
 
     def norm(self, vector: np.ndarray) -> float:
         """Return the L2 norm. It is approximate on distorted cells."""

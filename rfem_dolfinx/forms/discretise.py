@@ -2,7 +2,7 @@
 
 import gc
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 import ufl
@@ -35,6 +35,7 @@ from rfem_dolfinx.forms.spaces import (
 from rfem_dolfinx.forms.terms import Operator, Term, read_linear, require_finite
 from rfem_dolfinx.forms.validate import coefficient_name, is_zero, require_used
 from rfem_dolfinx.forms.variables import Sources, parameter_space
+from rfem_dolfinx.linalg.layout import NullSpace
 from rfem_dolfinx.parallel.comm import Ranks
 from rfem_dolfinx.solvers.petsc import PETScSolver
 
@@ -227,7 +228,8 @@ def _system(
         volumes=cells.volumes,
         cell_mass=cell_mass,
         mass=mass,
-        mean=_mean(operator, conditions.free, setting.forms, halo, ranks),
+        null=_constants(operator, conditions.free, setting.forms, halo, ranks),
+        motions=partial(rigid_motions, space),
         dimension=space.mesh.topology.dim,
         admissible=admissible,
         ranks=ranks,
@@ -272,10 +274,10 @@ def _offset(
     return offset
 
 
-def _mean(
+def _constants(
     operator: Operator, free: np.ndarray, forms: Forms, halo: Halo, ranks: Ranks
-) -> np.ndarray | None:
-    """Return the weights of the mean if the problem is a scalar pure Neumann one."""
+) -> NullSpace | None:
+    """Return the null space if the problem is a scalar pure Neumann one."""
     space = forms.space
     terms = [*operator.terms, *([operator.fixed] if operator.fixed else [])]
     if ranks.any(not free.all()) or space.dofmap.bs > 1:
@@ -286,4 +288,4 @@ def _mean(
     integrals = forms.assemble(test * ufl.dx)
     halo.add_to_owners(integrals)
     integrals[lengths(space)[0] :] = 0.0
-    return np.asarray(integrals / ranks.sum(integrals.sum()))
+    return NullSpace(np.ones((len(free), 1)), integrals[:, None] / ranks.sum(integrals.sum()))

@@ -7,14 +7,14 @@ import numpy as np
 
 from rfem_dolfinx.discrete.system import FullSystem
 from rfem_dolfinx.kernels.simd import register_width
+from rfem_dolfinx.linalg import workers
+from rfem_dolfinx.linalg.workers import Workers
 from rfem_dolfinx.parallel.threads import thread_count
-from rfem_dolfinx.solvers import workers
 from rfem_dolfinx.solvers.cholesky import Factor, Layout
 from rfem_dolfinx.solvers.protocol import Outcome, Systems
 from rfem_dolfinx.solvers.sharing import FieldSharing
 from rfem_dolfinx.solvers.symbolic import Fronts, order_unknowns
 from rfem_dolfinx.solvers.whole_system import condition_of_mesh
-from rfem_dolfinx.solvers.workers import Workers
 
 # Float32 halves the time of a factorisation. That pays for the steps of refinement, and for
 # compiling more kernels, with few loads, down to this tolerance, and from this many multiply-adds.

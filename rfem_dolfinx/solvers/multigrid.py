@@ -4,12 +4,12 @@ from dataclasses import replace
 
 import numpy as np
 
+from rfem_dolfinx.linalg.workers import Workers
 from rfem_dolfinx.parallel.comm import Ranks
 from rfem_dolfinx.solvers.aggregation import coarsen
 from rfem_dolfinx.solvers.multigrid_cg import MultigridCG
 from rfem_dolfinx.solvers.protocol import Systems
 from rfem_dolfinx.solvers.whole_system import WholeSystem
-from rfem_dolfinx.solvers.workers import Workers
 
 # The bytes of a row of lanes. The loads of one field fill a cache line. Fields fill half of one:
 # their matrices then stay longer in the cache, and fewer lanes wait for the slowest.

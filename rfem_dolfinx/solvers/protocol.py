@@ -5,23 +5,7 @@ from typing import Protocol
 
 import numpy as np
 
-
-@dataclass(frozen=True)
-class CoarseSpace:
-    """A reduced basis, as the coarse level of a preconditioner.
-
-    Attributes:
-        basis: Psi, of shape ``(dofs, rho)``, in float32, and zero on Dirichlet dofs. A problem
-            passes the same array at each call.
-        grams: A row for each field, which starts with the packed lower triangle of its sketched
-            ``Psi' A Psi``. The same on every rank.
-        resolved: Whether each field varies so little within the sketch's regions, and from one to
-            the next, that the basis can follow it.
-    """
-
-    basis: np.ndarray
-    grams: np.ndarray
-    resolved: np.ndarray
+from rfem_dolfinx.linalg.protocol import CoarseSpace, Outcome
 
 
 @dataclass(frozen=True)
@@ -44,22 +28,6 @@ class Systems:
     solutions: np.ndarray
     offset: np.ndarray
     coarse: CoarseSpace | None = None
-
-
-@dataclass(frozen=True)
-class Outcome:
-    """How each field of some `Systems` has fared. It is the same on every rank.
-
-    Attributes:
-        errors: The estimated L2 error relative to the solution's norm, at the worst load. It is
-            above the tolerance where that was out of reach, and infinite where the solver failed.
-        direct: Whether a factorisation gave the answer, and not an iteration.
-        reasons: Why the solver failed, by the field's row, for those whose error is infinite.
-    """
-
-    errors: np.ndarray
-    direct: np.ndarray
-    reasons: dict[int, str]
 
 
 class BatchSolver(Protocol):

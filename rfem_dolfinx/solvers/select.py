@@ -10,7 +10,8 @@ from scipy import sparse
 from scipy.sparse import csgraph
 
 from rfem_dolfinx.discrete.system import FullSystem
-from rfem_dolfinx.solvers import direct, workers
+from rfem_dolfinx.linalg import workers
+from rfem_dolfinx.solvers import direct
 from rfem_dolfinx.solvers.iterative import IterativeSolver
 from rfem_dolfinx.solvers.petsc import PETScSolver
 from rfem_dolfinx.solvers.protocol import Outcome, Systems

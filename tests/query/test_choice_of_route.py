@@ -6,7 +6,7 @@ import ufl
 from cases import COMM, Case, on_last_rank
 
 import rfem_dolfinx as rfem
-from rfem_dolfinx.solvers import workers
+from rfem_dolfinx.linalg import workers
 
 pytestmark = pytest.mark.usefixtures("quick_compiles")
 

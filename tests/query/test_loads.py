@@ -12,8 +12,8 @@ from scipy.optimize import least_squares
 from scipy.sparse.linalg import lsqr
 
 import rfem_dolfinx as rfem
+from rfem_dolfinx.linalg import workers
 from rfem_dolfinx.query import linearisation
-from rfem_dolfinx.solvers import workers
 
 pytestmark = pytest.mark.usefixtures("quick_compiles")
 ROUTES = {

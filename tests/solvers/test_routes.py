@@ -59,7 +59,7 @@ def test_multigrid_gives_the_solution_of_linear_problem(kind):
 
 
 def test_conjugate_gradients_serve_where_no_factor_fits_and_petsc_where_they_stall(monkeypatch):
-    monkeypatch.setattr("rfem_dolfinx.solvers.workers.MEMORY_LIMIT", 1000)
+    monkeypatch.setattr("rfem_dolfinx.linalg.workers.MEMORY_LIMIT", 1000)
     case = make_case("solid")
     full, fields = Full(case), case.fields(4)
     fields[2] = np.where(case.noise(0) > 0, 1e10, 1.0)

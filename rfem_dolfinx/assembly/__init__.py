@@ -1,0 +1,1 @@
+"""From the data of a block of queries to its matrices, loads and outputs."""

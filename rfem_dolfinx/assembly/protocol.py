@@ -1,0 +1,112 @@
+"""What the full model asks of an assembler.
+
+*Rows* have shape ``(fields, loads, dofs)``. Loads and vectors are unassembled, and values and
+derivatives are this rank's part: in each case the ranks' parts add up.
+"""
+
+from typing import Protocol
+
+import numpy as np
+
+from rfem_dolfinx.discrete.block import Block
+from rfem_dolfinx.linalg.layout import Layout
+from rfem_dolfinx.linalg.pattern import Pattern
+from rfem_dolfinx.linalg.protocol import Matrices
+
+
+class Systems(Matrices, Protocol):
+    """``A(p) u = b(p)``, and the outputs, for each query of a block. Methods are collective."""
+
+    def take(self, rows: np.ndarray) -> "Systems":
+        """Return those of some of the queries."""
+
+    def share_a_matrix(self) -> bool:
+        """Tell whether this rank's part of all the matrices is the same. This is local."""
+
+    def loads(self) -> np.ndarray:
+        """Return the loads as rows, with one field if the fields share them. Only read them."""
+
+    def start(self, rows: np.ndarray, guessed: bool) -> None:
+        """Write the Dirichlet values into rows, and unless they hold a guess, a level elsewhere."""
+
+    def row_sums(self) -> np.ndarray | None:
+        """Return each matrix times each component's constant, ``(fields, block, dofs)``.
+
+        None stands for zero. It is asked for only if the assembler `has_levels`.
+        """
+
+    def rounding(self, rows: np.ndarray, rtol: float) -> np.ndarray | float:
+        """Return the relative error that rounding in assembly leaves, and no residual shows.
+
+        It has an entry for each field, or is zero where it is sure to be far below ``rtol``.
+        """
+
+    def outputs(self, rows: np.ndarray, absolute: bool = False) -> np.ndarray:
+        """Return shape ``(fields, loads, m)``. If ``absolute``, add the terms' magnitudes."""
+
+    def output_norms(self) -> np.ndarray:
+        """Bound each output on vectors of L2 norm 1, over all ranks: ``(fields or 1, m)``."""
+
+    def output_vectors(self, mixes: np.ndarray | slice) -> np.ndarray:
+        """Return rows: the vectors of some outputs, or of mixtures ``(fields or 1, j, m)``."""
+
+    def pull_back(self, states: np.ndarray, adjoints: np.ndarray, mixes: np.ndarray) -> np.ndarray:
+        """Differentiate ``sum(mixes * outputs + adjoints * (b - A states))`` in the coefficient.
+
+        The states and the adjoints are held still. The result has a row for each field.
+        """
+
+    def push_forward(
+        self, states: np.ndarray, direction: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Return the change in ``b - A states``, as rows, and in the outputs, for one field.
+
+        The states are held still, and the coefficient changes by ``direction``.
+        """
+
+    def jacobian(
+        self,
+        states: np.ndarray,
+        adjoints: np.ndarray,
+        of_loads: np.ndarray | None,
+        of_outputs: np.ndarray | slice,
+        out: np.ndarray,
+    ) -> None:
+        """Do as `pull_back` for one field, and each pair of a load and an output by itself.
+
+        Args:
+            states: Shape ``(loads, dofs)``.
+            adjoints: Shape ``(j, dofs)``: one for each of ``of_outputs``.
+            of_loads: Mixtures of the loads, ``(i, loads)``, or None for the loads themselves.
+            of_outputs: Mixtures of the outputs, ``(j, m)``, or some of the outputs themselves.
+            out: Shape ``(i, j, values)``. It comes as zero, and its last axis is contiguous.
+        """
+
+
+class Assembler(Protocol):
+    """One problem's way from data to systems.
+
+    Attributes:
+        pattern: That of the matrices.
+        layout: That of the vectors.
+        load_count: The number of loads, which is 1 without any.
+        output_count: The number of outputs.
+        loads_change: Whether the loads depend on a query's data.
+        has_levels: Whether a component may lie far from zero all over the domain, so that a
+            constant is worth taking out of it.
+        is_reciprocal: Whether the loads are the outputs' own vectors and the matrix is symmetric,
+            so that the solutions are the adjoints.
+        numbers: How many numbers a query's `Systems` hold, on this rank.
+    """
+
+    pattern: Pattern
+    layout: Layout
+    load_count: int
+    output_count: int
+    loads_change: bool
+    has_levels: bool
+    is_reciprocal: bool
+    numbers: int
+
+    def at(self, block: Block) -> Systems:
+        """Return a block's systems, or raise ValueError for a bad field. Collective."""

@@ -1,0 +1,150 @@
+"""The stored map from cell weights to a matrix's values."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from rfem_dolfinx.discrete.assembly import cell_pattern
+from rfem_dolfinx.discrete.system import FullSystem
+from rfem_dolfinx.kernels.dense_cholesky import diagonal_of, triangle
+from rfem_dolfinx.kernels.simd import Width, bare_kernel, index, load, read_only, store, take, zeros
+from rfem_dolfinx.linalg.pattern import Pattern
+
+# An entry below this share of both its diagonal entries is a rounded zero, as across the
+# hypotenuse of a right triangle.
+_ROUNDED_ZERO = 4e-15
+# Simplices of degree 1 have so many entries, and get unrolled kernels. The rest share one.
+_UNROLLED = (6, 10)
+
+
+@dataclass(frozen=True)
+class Scatter:
+    """Some cells' tensors, and where their entries go.
+
+    Attributes:
+        cells: Each one's place among the weights, or nothing if they are all the cells, in order.
+        slots: Shape ``(cells, entries)``.
+        tensors: The same shape.
+    """
+
+    cells: np.ndarray
+    slots: np.ndarray
+    tensors: np.ndarray
+
+    @classmethod
+    def of(cls, slots: np.ndarray, tensors: np.ndarray) -> "Scatter":
+        """Leave out the cells whose tensors are zero. There a weight may be anything."""
+        cells = np.flatnonzero(tensors.any(axis=1)).astype(np.int32)
+        if len(cells) == len(slots):
+            return cls(cells[:0], np.ascontiguousarray(slots), np.ascontiguousarray(tensors))
+        return cls(cells, slots[cells], tensors[cells])
+
+    def add(self, weights: np.ndarray, rows: Sequence[int], out: np.ndarray) -> None:
+        """Add the tensors, under row ``rows[j]`` of the weights, to column j of ``out``."""
+        count, width = self.slots.shape[1], weights.shape[1]
+        starts = tuple([row * width for row in rows])
+        entries = (0,) * (count if count in _UNROLLED else 1)
+        _add_cells(self.cells, self.slots, self.tensors, read_only(weights), starts, out, entries)
+
+
+class Stencil:
+    """This rank's unassembled matrix: the sum over its owned cells, on all its dofs.
+
+    Attributes:
+        pattern: Its pattern.
+    """
+
+    def __init__(self, system: FullSystem) -> None:
+        """Find the pattern, and sum the fixed cell matrices. Collective."""
+        self._dofs = dofs = system.terms.dofs
+        every = list(zip(system.terms.matrices, system.ignores_constants))
+        if system.fixed is not None:
+            every.append((system.fixed, system.fixed_ignores_constants))
+        kept = np.logical_or.reduce([_significant(each, dofs.shape[1]) for each, _ in every])
+        starts, columns, self._slots = _pruned_pattern(dofs, len(system.free), kept)
+        ignores = all(each for _, each in every)
+        self.pattern = Pattern(starts, columns, system.block, "zero" if ignores else "stored")
+        self._terms = [self._scatters(*term) for term in every[: len(system.terms.matrices)]]
+        self._fixed = None
+        if system.fixed is not None:
+            self._fixed = self.values_of(system.fixed, None, system.fixed_ignores_constants)
+
+    def fill(self, weights: list[np.ndarray], rows: Sequence[int], values: np.ndarray) -> None:
+        """Do as `Matrices.fill`, given a block's weights."""
+        values[:] = 0.0 if self._fixed is None else self._fixed
+        for scatters, block in zip(self._terms, weights):
+            for scatter in scatters:
+                scatter.add(block, rows, values)
+
+    def values_of(
+        self, matrices: np.ndarray, weights: np.ndarray | None, ignores_constants: bool = True
+    ) -> np.ndarray:
+        """Return the values, in one column, of any packed cell matrices on this pattern."""
+        values = np.zeros((self.pattern.length, 1))
+        row = np.ones(len(matrices)) if weights is None else weights
+        for scatter in self._scatters(matrices, ignores_constants):
+            scatter.add(row[None], [0], values)
+        return values
+
+    def _scatters(self, matrices: np.ndarray, ignores_constants: bool) -> list[Scatter]:
+        """Return the way of a term's entries, and of its row sums if those are not zero."""
+        found = [Scatter.of(self._slots, matrices)]
+        if not ignores_constants:
+            (cells, corners), block = self._dofs.shape, self.pattern.block
+            i, j = triangle(corners)
+            sums = np.zeros((len(i), corners, block))
+            sums[np.arange(len(i)), i, j % block] = sums[np.arange(len(i)), j, i % block] = 1.0
+            slots = self.pattern.sums.start + self._dofs[:, :, None] * block + np.arange(block)
+            slots = slots.reshape(cells, corners * block).astype(np.int32)
+            found.append(Scatter.of(slots, matrices @ sums.reshape(len(i), -1)))
+        return found
+
+
+def _significant(matrices: np.ndarray, corners: int) -> np.ndarray:
+    """Tell which entries of packed cell matrices are more than rounded zeros."""
+    own = _ROUNDED_ZERO * np.abs(matrices[:, diagonal_of(corners)])
+    kept = np.empty(matrices.shape, dtype=bool)
+    for entry, (i, j) in enumerate(zip(*triangle(corners))):
+        kept[:, entry] = np.abs(matrices[:, entry]) > np.minimum(own[:, i], own[:, j])
+    return kept
+
+
+def _pruned_pattern(
+    dofs: np.ndarray, size: int, kept: np.ndarray
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Return `cell_pattern` for the ``kept`` entries alone, with each row's columns in order.
+
+    A rounded zero is added to the diagonal of its row, where it is lost in the rounding.
+    """
+    starts, columns, slots = cell_pattern(dofs, size)
+    used = np.zeros(len(columns) + size, dtype=bool)
+    used[slots[kept]] = True
+    every_row = np.repeat(np.arange(size), np.diff(starts))
+    places = np.flatnonzero(used[: len(columns)])
+    rows = every_row[places]
+    places = places[np.argsort(rows * size + columns[places], kind="stable")]
+    moved = (len(places) + np.append(every_row, np.arange(size))).astype(np.int32)
+    moved[places] = np.arange(len(places))
+    return np.searchsorted(rows, np.arange(size + 1)), columns[places].view(np.int32), moved[slots]
+
+
+@bare_kernel
+def _add_cells(
+    cells: np.ndarray,
+    slots: np.ndarray,
+    tensors: np.ndarray,
+    weights: np.ndarray,
+    starts: Width,
+    out: np.ndarray,
+    entries: Width,
+) -> None:
+    lanes = len(starts)
+    count = len(entries) if len(entries) > 1 else slots.shape[1]  # A constant unrolls the loop.
+    for at in range(len(slots)):
+        # Adding zero gives the weight the precision of the values.
+        weight = zeros(out, starts) + take(weights, index(cells, at) if len(cells) else at, starts)
+        for k in range(count):
+            slot = index(slots, at * count + k) * lanes
+            entry = tensors.flat[np.uint64(at * count + k)]
+            store(out, slot, load(out, slot, starts) + weight * entry)

@@ -1,0 +1,1 @@
+"""Batches of sparse systems, a matrix to a lane. It knows no finite elements."""
