@@ -367,7 +367,7 @@ class SketchedProblem:
         archive, problem = problem_file.read(path, ranks), cls.__new__(cls)
         problem._start(forms, bcs, prior)
         with limited_blas(ranks):
-            model = discretise(replace(forms, legacy=archive[0]["legacy"]))
+            model = problem_file.discretise_as_saved(forms, archive)
             problem.u = arguments.solution_functions(model, u)
             restored = problem_file.restore(path, archive, arguments.with_prior(model, prior))
             problem._adopt(Routes(*restored), *accuracy)

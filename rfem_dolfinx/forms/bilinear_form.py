@@ -12,7 +12,7 @@ from rfem_dolfinx.forms.definiteness import pack_symmetric
 from rfem_dolfinx.forms.element_tensors import CellTensors
 from rfem_dolfinx.forms.leaf_tables import LeafTables
 from rfem_dolfinx.forms.point_terms import Budget, group_points
-from rfem_dolfinx.forms.terms import Operator, Term, integrated_operator
+from rfem_dolfinx.forms.terms import Operator, Term, folded, integrated_operator
 from rfem_dolfinx.parallel.comm import Ranks
 
 
@@ -23,30 +23,41 @@ class Signs:
     Attributes:
         coupled: The coupled terms, in groups of ``len(pencil)``.
         pencil: Their matrices in a typical cell.
-        optional: The terms whose weight may be zero.
         positive: Whether each term's weight is positive in every admissible field.
+        optional: The terms whose weight may be zero.
     """
 
     coupled: tuple[int, ...]
     pencil: np.ndarray
-    optional: tuple[int, ...]
     positive: tuple[bool, ...]
+    optional: tuple[int, ...] = ()
 
 
 def read_operator(tables: LeafTables) -> tuple[Operator, Signs]:
-    """Extract the operator from the user's form, or say which term is not supported. Collective.
+    """Extract the operator from the user's form, or say which term is not supported. Collective."""
+    operator, source = integrated_operator(tables, keep_sums=True)
+    operator, signs = expanded_operator(folded(operator, tables), source, tables)
+    optional = _optional(operator, signs.coupled, tables.setting.ranks)
+    positive = tuple(each and t not in optional for t, each in enumerate(signs.positive))
+    return operator, replace(signs, optional=optional, positive=positive)
 
-    Symmetry and definiteness are judged on whole integrals, since one quadrature point's matrices
-    have too low a rank to tell. Terms are expanded to their points only afterwards.
+
+def expanded_operator(
+    operator: Operator, source: CellTensors, tables: LeafTables
+) -> tuple[Operator, Signs]:
+    """Expand the terms whose weights vary inside a cell to their points. Collective.
+
+    Definiteness is judged first, on whole integrals, since one quadrature point's matrices have too
+    low a rank to tell.
     """
     setting = tables.setting
-    budget = Budget("a", setting.ranks)
-    operator, source = integrated_operator(tables, budget)
     found = couple(operator, setting.forms.space.element.space_dimension, setting.ranks)
     if found is None:
         raise blame(setting, "definite")
     operator, coupling = found
-    optional = [] if setting.forms.legacy else _optional(operator, coupling.terms, setting.ranks)
+    budget = Budget("a", setting.ranks)
+    for term in operator.terms:
+        budget.take(term.tensors)
     rules = [tables.rule_of(term.weight) for term in operator.terms]
     # Coupled terms that share a rule are expanded together, so that their points pair up.
     families: dict[object, list[int]] = {}
@@ -72,25 +83,24 @@ def read_operator(tables: LeafTables) -> tuple[Operator, Signs]:
     signs = Signs(
         coupled=tuple(coupled),
         pencil=coupling.pencil,
-        optional=tuple(index for index, t in enumerate(parents) if t in optional),
-        positive=tuple(t not in coupling.any_sign and t not in optional for t in parents),
+        positive=tuple(t not in coupling.any_sign for t in parents),
     )
     return replace(operator, terms=tuple(terms)), signs
 
 
-def _optional(operator: Operator, coupled: tuple[int, ...], ranks: Ranks) -> list[int]:
+def _optional(operator: Operator, coupled: tuple[int, ...], ranks: Ranks) -> tuple[int, ...]:
     """Find the reaction and Robin terms: those that feel constants, in cells that others cover."""
     covers = [term.support for term in operator.terms if term.ignores_constants]
     if operator.fixed is not None:
         covers.append(operator.fixed.support)
     if not covers:
-        return []
+        return ()
     bare = ~np.any(covers, axis=0)
-    return [
+    return tuple(
         t
         for t, term in enumerate(operator.terms)
         if not (term.ignores_constants or t in coupled or ranks.any((term.support & bare).any()))
-    ]
+    )
 
 
 def _expanded(

@@ -26,7 +26,6 @@ class Forms:
         jit_options: As for ``LinearProblem``.
         petsc_options: As for ``LinearProblem``.
         petsc_options_prefix: As for ``LinearProblem``.
-        legacy: Whether to split the forms into the terms that a file of format 1 holds.
     """
 
     a: ufl.Form
@@ -41,7 +40,6 @@ class Forms:
     jit_options: dict[str, Any] | None = None
     petsc_options: dict[str, Any] | None = None
     petsc_options_prefix: str | None = None
-    legacy: bool = False
 
     def named(self) -> dict[str, ufl.Form]:
         """Return all the UFL forms, by what a message calls them."""

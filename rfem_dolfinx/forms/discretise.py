@@ -1,6 +1,7 @@
 """The user's problem, read once into arrays."""
 
 import gc
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property, partial
 
@@ -101,7 +102,9 @@ class Discretisation:
         return Halo(self.reader.space)
 
 
-def discretise(forms: Forms) -> Discretisation:
+def discretise(
+    forms: Forms, read_operator: Callable[[LeafTables], tuple[Operator, Signs]] = read_operator
+) -> Discretisation:
     """Read the user's forms at the present values of their fixed data. Collective."""
     space = forms.space
     ranks = ranks_of(space.mesh)

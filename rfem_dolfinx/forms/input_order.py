@@ -43,40 +43,46 @@ _known: dict[int, Numbering] = {}
 def numbering(space: fem.FunctionSpace) -> Numbering:
     """Return a space's numbering. Collective."""
     if id(space) not in _known:
-        _known[id(space)] = _number(space, by_position=True)
+        _known[id(space)] = _number(space)
         weakref.finalize(space, _known.pop, id(space), None)
     return _known[id(space)]
 
 
-def former_numbering(space: fem.FunctionSpace) -> Numbering:
-    """Return the numbering of files of format 1. Collective.
-
-    It differs from `numbering` only on a refined mesh or a submesh, where it depends on the ranks.
-    """
-    return _number(space, by_position=False)
-
-
-def _number(space: fem.FunctionSpace, by_position: bool) -> Numbering:
-    """Put dofs on mesh nodes in the nodes' order, and the rest after them in their cells' order."""
+def _number(space: fem.FunctionSpace) -> Numbering:
     mesh = space.mesh
-    block = space.dofmap.index_map_bs
-    cell_map = mesh.topology.index_map(mesh.topology.dim)
-    count = cell_map.size_local
-    dofs = unrolled_dofs(space)[:count, ::block] // block
-    slots = np.arange(dofs.shape[1])
+    count = mesh.topology.index_map(mesh.topology.dim).size_local
     cells = file_cells(mesh)[:count]
-    nodes = np.asarray(mesh.geometry.input_global_indices, dtype=np.int64)
-    nodes_have_file = True
     is_submesh = mesh.comm.allreduce(len(cells) != count)
-    if by_position and (is_submesh or refined_meshes.is_refined(mesh, cells)):
-        cells = position_order.cell_places(mesh, count)
-        slots = position_order.slots(space, count)
-        nodes_have_file = is_submesh and not refined_meshes.has_refined_parent(mesh, count)
-        if not nodes_have_file:
-            nodes = position_order.node_places(mesh)
-    elif is_submesh:
-        cells = np.arange(*cell_map.local_range)
+    if not (is_submesh or refined_meshes.is_refined(mesh, cells)):
+        return number_dofs(space, cells)
+    cells, slots = position_order.cell_places(mesh, count), position_order.slots(space, count)
+    if is_submesh and not refined_meshes.has_refined_parent(mesh, count):
+        return number_dofs(space, cells, slots)
+    return number_dofs(space, cells, slots, position_order.node_places(mesh))
 
+
+def number_dofs(
+    space: fem.FunctionSpace,
+    cells: np.ndarray,
+    slots: np.ndarray | None = None,
+    nodes: np.ndarray | None = None,
+) -> Numbering:
+    """Put dofs on mesh nodes in the nodes' order, and the rest after them in their cells' order.
+
+    Args:
+        space: The function space.
+        cells: The place of each owned cell.
+        slots: The place of each dof within its cell. By default the element's order.
+        nodes: The place of each node. By default that in the file.
+    """
+    mesh, count = space.mesh, len(cells)
+    block = space.dofmap.index_map_bs
+    dofs = unrolled_dofs(space)[:count, ::block] // block
+    nodes_have_file = nodes is None
+    if slots is None:
+        slots = np.arange(dofs.shape[1])
+    if nodes is None:
+        nodes = np.asarray(mesh.geometry.input_global_indices, dtype=np.int64)
     node_count = mesh.comm.allreduce(int(nodes.max(initial=-1)) + 1, MPI.MAX)
     in_cells = cells[:, None] * dofs.shape[1] + slots
     keys = node_count + in_cells

@@ -67,17 +67,21 @@ class Operator:
     equal: tuple[tuple[Formula, Formula], ...]
 
 
-def integrated_operator(tables: LeafTables, budget: Budget) -> tuple[Operator, CellTensors]:
-    """Return the terms of a as if no weight varied inside a cell, and their source. Collective."""
+def integrated_operator(tables: LeafTables, keep_sums: bool) -> tuple[Operator, CellTensors]:
+    """Return the terms of a as if no weight varied inside a cell, and their source. Collective.
+
+    `separate` explains ``keep_sums``.
+    """
     setting = tables.setting
     a, ranks = setting.forms.a, setting.ranks
+    budget = Budget("a", ranks)
     try:
         ufl.algorithms.compute_form_data(a)
     except (ufl.algorithms.check_arities.ArityMismatch, ValueError) as error:
         raise UnsupportedFormError(
             f"a = {quote(a)} is not bilinear; split a residual with ufl.lhs and ufl.rhs. {error}"
         ) from None
-    parts = _in_order(separate(pinned_integrals(a), tables, keep_sums=not setting.forms.legacy))
+    parts = _in_order(separate(pinned_integrals(a), tables, keep_sums))
     source = _cell_tensors(parts, tables)
     found: list[Term] = []
     unpaired: dict[Formula, np.ndarray] = {}
@@ -111,8 +115,6 @@ def integrated_operator(tables: LeafTables, budget: Budget) -> tuple[Operator, C
     terms = [_classified(term, setting.forms.space, ranks) for term in _merged(found, tables)]
     fixed = next((term for term in terms if term.weight[0] == "c"), None)
     weighted = tuple(term for term in terms if term is not fixed)
-    if fixed is not None and not setting.forms.legacy:
-        weighted, fixed = _folded(weighted, fixed, tables)
     if not weighted and fixed is not None:
         if fixed.flipped or not fixed.definite:
             raise blame(setting, "definite")
@@ -203,16 +205,16 @@ def _merged(terms: Iterable[Term], tables: LeafTables) -> list[Term]:
     return merged
 
 
-def _folded(
-    terms: tuple[Term, ...], fixed: Term, tables: LeafTables
-) -> tuple[tuple[Term, ...], Term | None]:
+def folded(operator: Operator, tables: LeafTables) -> Operator:
     """Join the fixed term and those in which a Constant only rescales it, cell by cell.
 
     In ``K * dx + y * K * dx(1)`` it is then ``1 + y`` that must be positive, and not y.
     """
+    if (fixed := operator.fixed) is None:
+        return operator
     ranks = tables.setting.ranks
     weight, others = fixed.weight, []
-    for term in terms:
+    for term in operator.terms:
         if is_uniform(term.weight) and fixed.definite and not fixed.flipped:
             fractions, exponents = np.frexp(cell_ratios(fixed.tensors, term.tensors))
             ratios = np.ldexp(fractions.round(_RATIO_DIGITS), exponents)
@@ -223,8 +225,8 @@ def _folded(
                     continue
         others.append(term)
     if weight == fixed.weight:
-        return terms, fixed
-    return (*others, replace(fixed, weight=weight)), None
+        return operator
+    return replace(operator, terms=(*others, replace(fixed, weight=weight)), fixed=None)
 
 
 def _classified(term: Term, space: fem.FunctionSpace, ranks: Ranks) -> Term:

@@ -7,9 +7,10 @@ import numpy as np
 from dolfinx import fem
 
 from rfem_dolfinx import options
-from rfem_dolfinx.forms.discretise import Discretisation
-from rfem_dolfinx.forms.input_order import former_numbering, numbering
-from rfem_dolfinx.io import container, fingerprint
+from rfem_dolfinx.forms.definition import Forms
+from rfem_dolfinx.forms.discretise import Discretisation, discretise
+from rfem_dolfinx.forms.input_order import numbering
+from rfem_dolfinx.io import container, fingerprint, format_1
 from rfem_dolfinx.io.layout import Layout
 from rfem_dolfinx.io.reduced_file import from_archive, to_archive, upgraded
 from rfem_dolfinx.io.weights_file import prior_from, within
@@ -22,7 +23,7 @@ Path = str | os.PathLike[str]
 
 def layout_of(model: Discretisation, format: int = container.FORMAT) -> Layout:
     """Return where this rank's cells, dofs and data stand in input order. Collective."""
-    number = numbering if format > 1 else former_numbering
+    number = numbering if format > 1 else format_1.numbering
     system, space, variables = model.system, model.forms.space, model.variables
     values, own, start = [], [], 0
     for reader in (each.reader for each in (variables.coefficient, *variables.parameters)):
@@ -41,7 +42,7 @@ def save(path: Path, model: Discretisation, plan: OfflineOptions, solver: Reduce
     """Write the file, on rank 0. Collective."""
     layout, sketch = replace(layout_of(model), everywhere=False), plan.sketch
     facts, arrays = to_archive(solver, model.variables, layout)
-    facts["legacy"] = model.forms.legacy
+    facts["legacy"] = isinstance(model.operator, format_1.SplitOperator)
     facts["plan"] = {
         "basis": [type(plan.basis).__name__, plan.basis.size and int(plan.basis.size)],
         "sketch": [type(sketch).__name__],
@@ -66,6 +67,11 @@ def read(path: Path, ranks: Ranks) -> container.Archive:
     """Return a file's archive, under the present format's names. Collective."""
     with ranks.together():
         return upgraded(container.read(path))
+
+
+def discretise_as_saved(forms: Forms, archive: container.Archive) -> Discretisation:
+    """Read the user's forms into the terms that an archive's tables belong to. Collective."""
+    return discretise(forms, format_1.read_operator) if archive[0]["legacy"] else discretise(forms)
 
 
 def restore(

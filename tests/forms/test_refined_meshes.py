@@ -11,7 +11,8 @@ from dolfinx import fem, io, mesh
 from dolfinx.io.gmsh import model_to_mesh
 
 import rfem_dolfinx as rfem
-from rfem_dolfinx.forms.input_order import former_numbering, numbering
+from rfem_dolfinx.forms.input_order import numbering
+from rfem_dolfinx.io import format_1
 
 
 def coordinates(space):
@@ -107,7 +108,7 @@ def test_a_refined_mesh_or_a_submesh_has_one_order_on_any_number_of_ranks(cell, 
 def assert_follows_its_file(domain):
     for element in (("DG", 0), ("P", 1)):
         space = fem.functionspace(domain, element)
-        assert (numbering(space).index == former_numbering(space).index).all()
+        assert (numbering(space).index == format_1.numbering(space).index).all()
 
 
 @pytest.mark.parametrize("n", [1, 2, pytest.param(3, marks=pytest.mark.ranks), 8])

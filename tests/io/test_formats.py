@@ -40,7 +40,7 @@ def test_a_file_of_format_1_opens_and_is_saved_again(shared_path):
 
 
 @pytest.mark.ranks
-def test_a_file_of_format_1_whose_weights_are_sums_gives_the_same_numbers():
+def test_a_file_of_format_1_whose_weights_are_sums_gives_the_same_numbers(shared_path):
     case = Case(n=4)
     case.a = ((1 + case.x[0] + case.p) * case.stiffness + case.p * case.u * case.v) * case.dx
     case.L = (case.p + case.x[1]) * case.v * case.dx
@@ -49,6 +49,9 @@ def test_a_file_of_format_1_whose_weights_are_sums_gives_the_same_numbers():
     then = np.array([[0.045163766, 0.058634353], [0.044797915, 0.058283896]])
     assert problem.output(fields) == pytest.approx(then, rel=1e-6)
     assert case.error(problem.solve_many(fields, rtol=1e-9), case.exact(fields)) < 1e-9
+    problem.save(shared_path / "again.rfem")
+    again = case.loaded(shared_path / "again.rfem", outputs=outputs, max_error=None)
+    assert again.output(fields) == pytest.approx(then, rel=1e-6)
 
 
 @pytest.mark.parametrize("sketch", ["regions", "projection", "rows"])
