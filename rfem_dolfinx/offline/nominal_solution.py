@@ -19,6 +19,9 @@ _MOST_MATERIALS = 16
 _LOADS_AT_ONCE = 48
 # From this many loads and outputs on, a factorisation is worth more than a trial of multigrid.
 _MANY_LOADS = 5
+# The least scale of a weight, as a share of its peak: float32's precision, in which the sketch sums
+# ratios. The tail of a narrow source is no measure for it once it has moved.
+_FAINTEST = float(np.finfo(np.float32).eps)
 
 
 @dataclass(frozen=True)
@@ -36,7 +39,7 @@ class NominalSolution:
         prescribed: A column for each of ``places``: the lift of a unit boundary value.
         places: Where the entries of the Constants that are boundary values stand in the data.
         scales: Shape ``(terms, cells)``: what each weight is measured against. It is the reference
-            weight, unless that may be zero or change sign, as a tensor's off-diagonal entry does.
+            weight, unless that is faint, or may be zero or change sign, as an off-diagonal entry.
         anchors: For each such term, the positive term that lends it a scale, or -1 if none can.
     """
 
@@ -165,15 +168,20 @@ def _scales(model: Discretisation, weights: np.ndarray) -> tuple[np.ndarray, dic
         is_load = term >= len(model.operator.terms)
         if model.positive[term]:
             continue
-        if is_load or model.operator.terms[term].definite:
-            if not ranks.any((weights[term, mine] <= 0).any()):
-                continue
         covers = [
             other
             for other, positive in enumerate(model.positive)
             if positive and not ranks.any((mine & ~support[other]).any())
         ]
-        anchors[term] = covers[0] if covers else -1
         largest = np.abs(weights).max(axis=0)
-        scales[term] = weights[covers[0]] if covers else np.where(largest > 0, largest, 1.0)
+        lent = weights[covers[0]] if covers else np.where(largest > 0, largest, 1.0)
+        own = weights[term, mine]
+        if (is_load or model.operator.terms[term].definite) and not ranks.any((own <= 0).any()):
+            # A weight is faint if it is so both by itself and beside the one that covers it.
+            peak, share = ranks.max(np.max([own, own / lent[mine]], axis=1, initial=0.0))
+            floor = _FAINTEST * np.minimum(peak, share * lent if covers else np.inf)
+            if not ranks.any((weights[term] < floor)[mine].any()):
+                continue
+            lent = np.maximum(weights[term], floor)
+        scales[term], anchors[term] = lent, covers[0] if covers else -1
     return scales, anchors
