@@ -11,7 +11,7 @@ dependencies:
   - python-gmsh
   - pyvista>=0.47
   - matplotlib-base
-  - numba>=0.61
+  - numba>=0.61,<0.69
   - numpy>=2
   - scipy
   - threadpoolctl>=3.5

@@ -9,10 +9,11 @@ import hashlib
 import os
 import pickle
 import sys
+import tempfile
 import uuid
 from collections.abc import Callable, Iterator
 from contextlib import suppress
-from functools import cache, cached_property
+from functools import cache
 from pathlib import Path
 from types import CodeType, FunctionType, ModuleType
 from typing import Any
@@ -20,8 +21,14 @@ from typing import Any
 import llvmlite
 import numba
 import numpy as np
-from numba.core import caching, config, event, serialize
+from numba.core import caching, compiler, config, event, registry, serialize
 from numba.extending import is_jitted
+
+if config.DISABLE_JIT:
+    raise ImportError(
+        "rfem_dolfinx cannot run with NUMBA_DISABLE_JIT set: its kernels are vector instructions, "
+        "which have no version in Python. Unset that variable"
+    )
 
 _OPTIONS = {
     "nogil": True,
@@ -35,11 +42,33 @@ _CHECKSUM_BYTES = 32
 
 
 def kernel(function: Callable[..., Any]) -> Any:
-    """Compile a function on its first call, cached on disk wherever a cache can be written."""
+    """Compile a function on its first call, cached on disk wherever a cache can be written.
+
+    One that Python calls must not return a named tuple: Numba crashes if it meets Ctrl-C there.
+    """
     _read_sources(function.__module__)
     dispatcher: Any = numba.njit(**_OPTIONS)(function)  # type: ignore[call-overload]
+    dispatcher.__class__ = _Kernel
     dispatcher._cache = _Cache(function)
     return dispatcher
+
+
+class _Kernel(registry.CPUDispatcher):
+    """A compiled function that lets Ctrl-C through as a ``KeyboardInterrupt``."""
+
+    def __call__(self, *arguments: Any, **named: Any) -> Any:
+        try:
+            return _call(self, *arguments, **named)
+        except SystemError as error:
+            # Numba runs Python code to return each array. A signal's handler may raise there, and
+            # Numba goes on to the next array regardless.
+            cause: BaseException = error
+        while isinstance(cause, SystemError) and cause.__cause__ is not None:
+            cause = cause.__cause__
+        raise cause
+
+
+_call = registry.CPUDispatcher.__call__
 
 
 class _Cache(caching.NullCache):
@@ -48,29 +77,24 @@ class _Cache(caching.NullCache):
     def __init__(self, function: Callable[..., Any]) -> None:
         self._function = function
 
-    @cached_property
-    def _store(self) -> Any:
-        return caching.CompileResultCacheImpl(self._function)
-
     def load_overload(self, sig: Any, target_context: Any) -> Any:
         target_context.refresh()
         with suppress(Exception):
-            content = self._path(sig, target_context.codegen()).read_bytes()
-            payload = content[_CHECKSUM_BYTES:]
-            # Damaged machine code would crash the process, and raise nothing.
-            if hashlib.sha256(payload).digest() == content[:_CHECKSUM_BYTES]:
-                return self._store.rebuild(target_context, pickle.loads(payload))
+            name = self._name(sig, target_context.codegen())
+            for folder in _folders(self._function):
+                if (payload := _read(folder / name)) is not None:
+                    return compiler.CompileResult._rebuild(target_context, *pickle.loads(payload))
         return None
 
     def save_overload(self, sig: Any, cres: Any) -> None:
         with suppress(Exception):
-            if self._store.check_cachable(cres):
-                payload = serialize.dumps(self._store.reduce(cres))
-                path = self._path(sig, cres.codegen)
+            if not cres.library.has_dynamic_globals:  # Addresses hold for one process only.
+                payload = serialize.dumps(cres._reduce())
+                path = _folders(self._function)[-1] / self._name(sig, cres.codegen)
                 _write(path, hashlib.sha256(payload).digest() + payload)
                 _remove_stale(path)
 
-    def _path(self, signature: Any, codegen: Any) -> Path:
+    def _name(self, signature: Any, codegen: Any) -> str:
         """Return ``<kernel>-<digest of its sources>-<digest of the variant>.nbc``."""
         uses = _Uses(self._function, signature)
         sources = [_source_digest(name) for name in sorted(uses.modules)]
@@ -84,8 +108,7 @@ class _Cache(caching.NullCache):
             [str(getattr(config, name)) for name in ("BOUNDSCHECK", "OPT")],
         )
         name = f"{self._function.__module__}.{self._function.__name__}"
-        folder = Path(self._store.locator.get_cache_path())
-        return folder / f"{name}-{_digest(sources)}-{_digest(variant)}.nbc"
+        return f"{name}-{_digest(sources)}-{_digest(variant)}.nbc"
 
 
 class _Uses:
@@ -181,6 +204,32 @@ def _digest(item: Any) -> str:
     return hashlib.sha256(repr(item).encode()).hexdigest()[:16]
 
 
+def _folders(function: Any) -> list[Path]:
+    """Return Numba's folders for a function, as far as the first that can be written.
+
+    Numba itself skips the others, such as that of an image which was made with its kernels.
+    """
+    chosen, beside, users = caching.CacheImpl._locator_classes[:3]  # Their names vary by version.
+    folders = []
+    for kind in (chosen, beside, users) if config.CACHE_DIR else (beside, users):
+        folders.append(Path(kind(function, function.__code__.co_filename).get_cache_path()))
+        with suppress(OSError):
+            folders[-1].mkdir(parents=True, exist_ok=True)
+            tempfile.TemporaryFile(dir=folders[-1]).close()
+            break
+    return folders
+
+
+def _read(path: Path) -> bytes | None:
+    """Return an entry's payload, if it is whole: damaged machine code would crash the process."""
+    with suppress(OSError):
+        content = path.read_bytes()
+        payload = content[_CHECKSUM_BYTES:]
+        if hashlib.sha256(payload).digest() == content[:_CHECKSUM_BYTES]:
+            return payload
+    return None
+
+
 def _write(path: Path, content: bytes) -> None:
     """Write beside ``path`` and rename, so that no other process reads half a file."""
     partial = path.with_name(f"{uuid.uuid4().hex}.partial")
@@ -209,14 +258,13 @@ class _Note(event.Listener):
         self._width = 0
 
     def on_start(self, started: Any) -> None:
-        dispatcher = started.data["dispatcher"]
-        if isinstance(getattr(dispatcher, "_cache", None), _Cache):
+        if isinstance(started.data["dispatcher"], _Kernel):
             self._depth += 1
             self._count += 1
             self._show(f"{_PACKAGE}: compiling kernel {self._count}, on first use only")
 
     def on_end(self, ended: Any) -> None:
-        if isinstance(getattr(ended.data["dispatcher"], "_cache", None), _Cache):
+        if isinstance(ended.data["dispatcher"], _Kernel):
             self._depth -= 1
             if self._depth == 0:
                 self._show("")
@@ -229,4 +277,35 @@ class _Note(event.Listener):
         self._width = len(text)
 
 
+class _Interrupts(event.Listener):
+    """Raises a Ctrl-C that was lost in the compiler.
+
+    LLVM calls Python back when it has made the machine code, which takes long. A signal that came
+    meanwhile is handled in that callback, from which Python cannot raise.
+    """
+
+    def __init__(self) -> None:
+        self._hooks: list[Callable[[Any], Any]] = []
+        self._lost = False
+
+    def on_start(self, started: Any) -> None:
+        if isinstance(started.data["dispatcher"], _Kernel):
+            self._hooks.append(sys.unraisablehook)
+            sys.unraisablehook = self._note
+
+    def on_end(self, ended: Any) -> None:
+        if isinstance(ended.data["dispatcher"], _Kernel):
+            sys.unraisablehook = self._hooks.pop()
+            lost, self._lost = self._lost, False
+            if lost:
+                raise KeyboardInterrupt
+
+    def _note(self, unraisable: Any) -> None:
+        if issubclass(unraisable.exc_type, KeyboardInterrupt):
+            self._lost = True
+        else:
+            self._hooks[0](unraisable)
+
+
 event.register("numba:compile", _Note())
+event.register("numba:compile", _Interrupts())
