@@ -21,9 +21,21 @@ from collections.abc import Sequence
 from contextlib import suppress
 from functools import cache
 from pathlib import Path
+from typing import Any
+
+import numpy as np
 
 _FOLDER = Path(__file__).parent
-_OPTIONS = ("-std=gnu17", "-O2", "-g0", "-fPIC", "-shared", "-fno-math-errno", "-ffp-contract=fast")
+_OPTIONS = (
+    "-std=gnu17",
+    "-O2",
+    "-g0",
+    "-fPIC",
+    "-shared",
+    "-fno-math-errno",
+    "-ffp-contract=fast",
+    "-fno-strict-aliasing",
+)
 _INCLUDE = re.compile(r'^#include "(.+)"$', re.MULTILINE)
 # Threads that need the same library wait for one compilation.
 _LOCK = threading.Lock()
@@ -69,6 +81,40 @@ def compiled(name: str, source: str, options: Sequence[str] = ()) -> ctypes.CDLL
             with suppress(OSError, RuntimeError):
                 return ctypes.CDLL(str(_keep(stem, path.read_bytes())))
             return ctypes.CDLL(str(path))
+
+
+class Record:
+    """A C struct whose members all take eight bytes, which may be passed to a function.
+
+    Its members are given in the struct's order, and are its attributes too. An ``int`` becomes an
+    ``int64_t``, a ``float`` a ``double``, and an array or a record a pointer.
+    """
+
+    def __init__(self, **members: Any) -> None:
+        vars(self).update(members)
+        self._words = np.zeros(len(members), np.int64)
+        for at, member in enumerate(members.values()):
+            word = self._words.view(np.float64) if isinstance(member, float) else self._words
+            word[at] = member if isinstance(member, float) else argument(member).value
+        self._as_parameter_ = ctypes.c_void_p(self._words.ctypes.data)
+
+    def __getattr__(self, name: str) -> Any:
+        raise AttributeError(name)  # This tells a type checker that the members are dynamic.
+
+
+def argument(value: Any) -> Any:
+    """Return an integer as an ``int64_t``, and a C-contiguous array or a `Record` as a pointer."""
+    if isinstance(value, np.ndarray):
+        if not value.flags.c_contiguous:
+            raise ValueError("a kernel in C needs a C-contiguous array")
+        return ctypes.c_void_p(value.ctypes.data)
+    return value._as_parameter_ if isinstance(value, Record) else ctypes.c_int64(int(value))
+
+
+def call(function: Any, *values: Any) -> int:
+    """Call a function of a library on each value's `argument`, and return any ``int64_t``."""
+    function.restype = ctypes.c_int64
+    return int(function(*map(argument, values)))
 
 
 def _with_includes(source: str) -> str:

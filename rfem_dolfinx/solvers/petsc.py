@@ -10,14 +10,14 @@ import numpy as np
 
 from rfem_dolfinx.discrete.system import FullSystem
 from rfem_dolfinx.errors import SolverFailedError
-from rfem_dolfinx.solvers import refinement
-from rfem_dolfinx.solvers.petsc_objects import (
+from rfem_dolfinx.linalg.petsc_objects import (
     describe,
     destroying,
     locked,
     options_set,
     stop_reason,
 )
+from rfem_dolfinx.solvers import refinement
 from rfem_dolfinx.solvers.protocol import Outcome, Systems
 from rfem_dolfinx.solvers.residual import Residual
 

@@ -7,7 +7,7 @@ from scipy import sparse
 
 from rfem_dolfinx.kernels import elimination
 from rfem_dolfinx.kernels.multifrontal import PANEL, Plan
-from rfem_dolfinx.solvers.petsc_objects import nested_dissection
+from rfem_dolfinx.linalg.petsc_objects import nested_dissection
 
 
 @dataclass(frozen=True)

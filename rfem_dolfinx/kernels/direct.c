@@ -1,0 +1,235 @@
+/* What `linalg.block` calls: a factorisation, a first solve, and a step of refinement.
+
+The caller's loads and solutions are rows, one for each matrix. Here they become columns with a
+matrix to a lane, and then a slot of the vectors of substitution.c. */
+
+#include "multifrontal.c"
+#include "substitution.c"
+#include "residual.c"
+
+/* These mirror the records in `linalg.analysis` and `linalg.block`. */
+struct system {
+  const struct plan *plan;
+  const struct pattern *pattern;
+  int64_t couplings, nulls;
+  const uint8_t *free;
+  const int32_t *coupled, *places;
+  const double *mass, *shares, *scales, *null_vectors, *null_weights;
+  int64_t tallest;
+};
+struct block {
+  const struct system *system;
+  double rounding;
+  const int64_t *rows;
+  const wide *values;
+  entry *factor, *inverses;
+  double *contractions, *least;
+};
+struct scratch {
+  entry *stack, *steps, *near;
+  wide *state, *vector, *errors, *sizes, *measures;
+};
+struct task {
+  const double *loads;
+  double *solutions;
+  int64_t load_stride, stride, count, slots, transpose, way, energy, pinned;
+};
+
+#define DOFS(dof) FOR(dof, 0, system->pattern->size)
+
+/* `start` is the first matrix's row, and the others' are `stride` apart. */
+APART void gather(const struct block *block, const double *start, int64_t stride, wide *columns) {
+  const double *rows[LANES];
+  FOR(lane, 0, LANES) rows[lane] = start + block->rows[lane] * stride;
+  FOR(dof, 0, block->system->pattern->size)
+  UNROLLED(lane, 0, LANES) LANE(columns[dof], lane) = rows[lane][dof];
+}
+
+/* Take `along (across' columns)` off the columns. */
+APART void project(const struct system *system, const double *across, const double *along,
+                   wide *columns) {
+  int64_t size = system->pattern->size;
+  FOR(k, 0, system->nulls) {
+    wide share = {0};
+    DOFS(dof) if (system->free[dof]) share += columns[dof] * across[k * size + dof];
+    DOFS(dof) columns[dof] -= share * along[k * size + dof];
+  }
+}
+
+/* Make the scratch's vector solvable, and put it in a slot. */
+APART void put(const struct system *system, struct scratch *work, const struct task *task,
+               int64_t slot) {
+  const int32_t *places = system->places + task->transpose * system->pattern->size;
+  entry *steps = work->steps + slot;
+  wide *vector = work->vector;
+  int64_t slots = task->slots;
+  if (!task->pinned) project(system, system->null_vectors, system->null_weights, vector);
+  DOFS(dof) steps[places[dof] * slots] = CONVERT(vector[dof], entry);
+}
+
+/* Solve for the first slots. The dofs that are not unknowns share a last row, and get zero. */
+static void solve_slots(const struct block *block, struct scratch *work, const struct task *task,
+                        int64_t used) {
+  const struct plan *plan = block->system->plan;
+  int64_t first = SIDES == 2 && task->transpose, slots = task->slots;
+  struct side sides[2];
+  FOR(s, 0, SIDES)
+  sides[s] = (struct side){block->factor + s * plan->factor_length,
+                           block->inverses + s * plan->unknowns};
+  /* Leftovers would shrink with each pass, into subnormal numbers, which are slow. */
+  if (used < slots) FOR(i, 0, plan->unknowns) FOR(n, used, slots) work->steps[i * slots + n] = (entry){0};
+  substitute(slots, plan, sides[first], sides[OTHER(first)], work->steps, work->near);
+  FOR(slot, 0, slots) work->steps[plan->unknowns * slots + slot] = (entry){0};
+}
+
+/* Bring a slot into the scratch's vector, and write or add it to the solutions' free dofs. */
+APART void take(const struct block *block, struct scratch *work, const struct task *task,
+                int64_t slot, int add) {
+  const struct system *system = block->system;
+  const int32_t *places = system->places + !task->transpose * system->pattern->size;
+  const entry *steps = work->steps + slot;
+  wide *vector = work->vector, size = {0};
+  int64_t slots = task->slots;
+  DOFS(dof) size += MAGNITUDE(vector[dof] = CONVERT(steps[places[dof] * slots], wide));
+  if (!add) work->sizes[slot] = size / (double)system->pattern->size;
+  if (!task->pinned) project(system, system->null_weights, system->null_vectors, vector);
+  /* Spare lanes repeat the last matrix. */
+  int64_t lanes = 1;
+  double *rows[LANES];
+  FOR(lane, 1, LANES) lanes += block->rows[lane] != block->rows[lane - 1];
+  FOR(lane, 0, lanes)
+  rows[lane] = task->solutions + block->rows[lane] * task->stride + slot * system->pattern->size;
+  DOFS(dof) if (system->free[dof]) UNROLLED(lane, 0, LANES) if (lane < lanes)
+    rows[lane][dof] = LANE(vector[dof], lane) + (add ? rows[lane][dof] : 0.0);
+}
+
+/* Write the probe, the load whose solution shows what rounding can do. See `linalg.refinement`. */
+void probe(const struct block *block, int64_t transpose, wide *out) {
+  const struct system *system = block->system;
+#if SIDES == 1
+  const wide *diagonal = block->values + system->pattern->diagonal;
+  DOFS(dof) out[dof] = diagonal[dof] * system->shares[dof];
+  if (PRECISION == 4) {
+    FOR(lane, 0, LANES) block->least[lane] = __builtin_inf();
+    DOFS(dof) FOR(lane, 0, LANES) block->least[lane] = MIN(LANE(diagonal[dof], lane), block->least[lane]);
+  }
+#else
+  const double *scales = system->scales + !transpose * system->pattern->size;
+  magnitude_product(system->pattern, block->values, transpose, scales, out);
+  DOFS(dof) out[dof] *= system->shares[dof];
+#endif
+}
+
+/* Bound the contraction by the peak of the probe's solution. It is NaN if that is not finite. */
+static void bound_contraction(const struct block *block, struct scratch *work,
+                              const struct task *task) {
+  const struct system *system = block->system;
+  int64_t side = !task->transpose * system->pattern->size;
+  real peaks[LANES], spoiled[LANES];
+  FOR(lane, 0, LANES) peaks[lane] = 1, spoiled[lane] = 0;
+  DOFS(dof) {
+    entry value = work->steps[system->places[side + dof] * task->slots + task->count];
+    if (SIDES == 2 && system->free[dof]) value /= (real)system->scales[side + dof];
+    FOR(lane, 0, LANES) {
+      real each = LANE(value, lane), size = each < 0 ? -each : each;
+      peaks[lane] = size > peaks[lane] ? size : peaks[lane];
+      spoiled[lane] += each - each;
+    }
+  }
+  FOR(lane, 0, LANES)
+  block->contractions[task->way * LANES + lane] = block->rounding * peaks[lane] + spoiled[lane];
+}
+
+void factorise(const struct block *block, struct scratch *work) {
+  factorise_fronts(block->system->plan, block->values, work->stack, block->factor, block->inverses);
+  FOR(lane, 0, 4 * LANES) block->contractions[lane] = 0;
+}
+
+/* Solve, bound each error by the contraction, and return the worst. A failure's is infinite.
+
+If the contraction is not known yet, the probe takes the slot after the loads. */
+double solve(const struct block *block, struct scratch *work, const struct task *task) {
+  const struct system *system = block->system;
+  const double *contractions = block->contractions + task->way * LANES;
+  int64_t size = system->pattern->size, probing = contractions[0] == 0;
+  FOR(slot, 0, task->count) {
+    gather(block, task->loads + slot * size, task->load_stride, work->vector);
+    FOR(k, 0, system->couplings) {
+      const int32_t *coupled = system->coupled + 4 * k;
+      const double *held = task->solutions + slot * size + coupled[1];
+      wide given;
+      FOR(lane, 0, LANES) LANE(given, lane) = held[block->rows[lane] * task->stride];
+      work->vector[coupled[0]] -= block->values[coupled[2 + task->transpose]] * given;
+    }
+    put(system, work, task, slot);
+  }
+  if (probing) {
+    struct task plain = *task;
+    plain.pinned = 1;
+    probe(block, task->transpose, work->vector);
+    put(system, work, &plain, task->count);
+  }
+  solve_slots(block, work, task, task->count + probing);
+  if (probing) bound_contraction(block, work, task);
+  double worst = 0;
+  FOR(slot, 0, task->count) {
+    take(block, work, task, slot, 0);
+    FOR(lane, 0, LANES) {
+      double error = contractions[lane] + __DBL_EPSILON__ / 2;
+      if (!(error + LANE(work->sizes[slot], lane) < __builtin_inf())) error = __builtin_inf();
+      LANE(work->errors[slot], lane) = error;
+      worst = error > worst ? error : worst;
+    }
+  }
+  return worst;
+}
+
+APART void squared_norm(const struct system *system, const wide *x, const wide *scale, wide *out) {
+  wide sum = {0};
+  DOFS(dof) sum += (x[dof] * *scale) * (x[dof] * *scale) * system->mass[dof];
+  *out = sum;
+}
+
+/* Take a step of refinement, and write the parts of a `linalg.refinement.Step` for each slot. */
+void refine(const struct block *block, struct scratch *work, const struct task *task) {
+  enum { MOVED, SOLVED, ENERGY, GROSS, BACKWARD, MEASURES };
+  const struct system *system = block->system;
+  const struct pattern *pattern = system->pattern;
+  wide *state = work->state, *vector = work->vector, scales[SPAN * TALL];
+  FOR(slot, 0, task->count) {
+    wide *measures = work->measures + slot * MEASURES, size = {0};
+    gather(block, task->solutions + slot * pattern->size, task->stride, state);
+    gather(block, task->loads + slot * pattern->size, task->load_stride, vector);
+    /* This keeps the squares in range. */
+    DOFS(dof) size += MAGNITUDE(state[dof]);
+    FOR(lane, 0, LANES) LANE(scales[slot], lane) = LANE(size, lane) > 1e-290 ? 1 / LANE(size, lane) : 1;
+#if SIDES == 1
+    subtract_symmetric(pattern, block->values, state, scales + slot, vector, measures + ENERGY);
+    put(system, work, task, slot);
+    measures[BACKWARD] = (wide){0};
+#else
+    const double *weights = system->scales + task->transpose * pattern->size;
+    wide terms, left = {0};
+    subtract_general(pattern, block->values, task->transpose, state, weights, vector, &terms);
+    put(system, work, task, slot);
+    DOFS(dof) if (system->free[dof]) left += MAGNITUDE(vector[dof]) * weights[dof];
+    measures[ENERGY] = measures[GROSS] = (wide){0};
+    measures[BACKWARD] = left / (terms + __DBL_MIN__);
+#endif
+    squared_norm(system, state, scales + slot, measures + SOLVED);
+  }
+  solve_slots(block, work, task, task->count);
+  FOR(slot, 0, task->count) {
+    wide *measures = work->measures + slot * MEASURES;
+    take(block, work, task, slot, 1);
+    squared_norm(system, vector, scales + slot, measures + MOVED);
+#if SIDES == 1
+    if (task->energy) {
+      wide energies[2];
+      subtract_symmetric(pattern, block->values, vector, scales + slot, state, energies);
+      measures[MOVED] = MAGNITUDE(energies[0]);
+      measures[SOLVED] = MAGNITUDE(measures[ENERGY]);
+    }
+#endif
+  }
+}

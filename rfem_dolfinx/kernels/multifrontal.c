@@ -1,0 +1,179 @@
+/* A multifrontal factorisation A = L U' with no pivoting, of one matrix or of one to each lane.
+
+See Liu, "The multifrontal method for sparse matrix solution", SIAM Review 34 (1992). L and U are
+lower triangles of one shape, the two SIDES. If the loader asks for one side, U is L: Cholesky's.
+
+A front is stored by columns: its lower triangle on one side, and its transpose's on the other. Its
+part of a side is cut into panels of PANEL columns, each stored as [register of rows][column]. The
+reciprocals of the diagonal are kept apart. No result depends on what the stack held before. */
+
+#include "vectors.h"
+
+#define OTHER(side) (SIDES - 1 - (side))
+/* The columns that are eliminated or updated at once, and the registers of rows in a tile. Twelve
+sums, three rows and a multiplier fill the sixteen registers of AVX2. */
+#define BLOCK 4
+#define TILE 3
+/* The factor is too large for the cache: its lines are fetched so many entries ahead. */
+#define AHEAD (512 / LANES)
+
+/* See `linalg.symbolic`. Places count entries. */
+struct front {
+  int64_t first, pivots, height, rows, children, entries, pieces, corner, stride, panel;
+};
+struct piece {
+  int32_t source, end, target, moves;
+};
+struct plan {
+  int64_t count, unknowns, stack_length, factor_length;
+  const struct front *fronts;
+  const int32_t *rows, *in_parent, *children, *sources, *targets;
+  const struct piece *pieces;
+  const words *moves;
+};
+
+INLINE int64_t registers(int64_t rows) { return (uint64_t)(rows + TALL - 1) / TALL; }
+
+/* Where a row of a panel starts. Its columns are TALL entries apart. */
+INLINE int64_t row_of(uint64_t row, int64_t columns) {
+  return row / TALL * TALL * columns + row % TALL;
+}
+
+/* Add the children's updates to a front's columns from `first` to before `last`. */
+APART void extend_add(const struct plan *plan, const struct front *front, int64_t first,
+                      int64_t last, entry *stack) {
+  int64_t stride = front->stride;
+  entry *corner = stack + front->corner;
+  FOR(k, front->children, front[1].children) {
+    const struct front *child = plan->fronts + plan->children[k];
+    const int32_t *in_parent = plan->in_parent + child->rows;
+    int64_t pivots = child->pivots, apart = child->stride;
+#if TALL == 1
+    int64_t height = child->height;
+    for (int64_t j = pivots; j < height && in_parent[j] < last; j++) {
+      if (in_parent[j] < first) continue;
+      entry *source = stack + child->corner + j * apart, *target = corner + in_parent[j] * stride;
+      FOR(i, j, height) target[in_parent[i]] += source[i];
+    }
+#else
+    /* A piece is the child's rows that go to one register of the parent's. */
+    FOR(p, child->pieces, child[1].pieces) {
+      struct piece piece = plan->pieces[p];
+      words moves = plan->moves[piece.moves];
+      entry *source = stack + child->corner + piece.source, *target = corner + piece.target;
+      FOR(j, pivots, piece.end)
+      REG(target + in_parent[j] * stride) += rearranged(REG(source + j * apart), moves);
+    }
+#endif
+  }
+}
+
+INLINE void update_tile(int height, entry *target, int64_t stride, int64_t columns, const entry *own,
+                        int64_t step, const entry *other[BLOCK], int64_t depth, int filled) {
+  /* Summed apart from the front's entry, so that small terms are not rounded away. */
+  reg sums[BLOCK][TILE];
+  UNROLLED(c, 0, BLOCK) UNROLLED(r, 0, height) sums[c][r] = (reg){0};
+  int64_t k = 0;
+  do {
+    reg rows[TILE];
+    UNROLLED(r, 0, height) rows[r] = REG(own + r * step + k);
+    UNROLLED(c, 0, BLOCK) UNROLLED(r, 0, height) sums[c][r] -= rows[r] * other[c][k];
+  } while ((k += TALL) < depth * TALL);
+  UNROLLED(c, 0, BLOCK) if (c < columns) UNROLLED(r, 0, height) {
+    entry *at = target + c * stride + r * TALL;
+    REG(at) = TALL > 1 || filled ? REG(at) + sums[c][r] : sums[c][r];
+  }
+}
+
+/* Take own[j:, :j] other[j:, :j]' off some columns from the j-th, or off zero if not filled. */
+INLINE void update(entry *column, int64_t stride, int64_t j, int64_t columns, const entry *own,
+                   const entry *other, int64_t count, int64_t rows, int filled) {
+  int64_t step = count * TALL, depth = MIN(j, count), end = registers(rows), i = (uint64_t)j / TALL;
+  const entry *across[BLOCK];
+  UNROLLED(c, 0, BLOCK) across[c] = other + row_of(MIN(j + c, rows - 1), count);
+#define UPDATE_TILE(height) \
+  update_tile(height, column + i * TALL, stride, columns, own + i * step, step, across, depth, filled)
+  for (; i + TILE <= end; i += TILE) UPDATE_TILE(TILE);
+  if (end - i == 2) UPDATE_TILE(2);
+  if (end - i == 1) UPDATE_TILE(1);
+}
+
+/* Turn some columns of a front from the j-th, which `update` has been over, into the factor's. */
+INLINE void eliminate(int columns, const struct plan *plan, const entry *column, int64_t stride,
+                      int64_t j, entry *panel, int64_t count, int64_t rows, entry *inverses) {
+  /* The roots are left out of the chain from one pivot to the next, which sets the pace. */
+  entry corner[SIDES][BLOCK][BLOCK], ratio[SIDES][BLOCK][BLOCK], scale[SIDES][BLOCK];
+  UNROLLED(c, 0, columns) {
+    UNROLLED(s, 0, SIDES) UNROLLED(r, c, columns) {
+      corner[s][r][c] = column[s * plan->stack_length + c * stride + j + r];
+      UNROLLED(k, 0, c) corner[s][r][c] -= corner[s][r][k] * ratio[OTHER(s)][c][k];
+    }
+    entry reciprocal = 1 / corner[0][c][c];
+    UNROLLED(s, 0, SIDES) UNROLLED(r, c + 1, columns) ratio[s][r][c] = corner[s][r][c] * reciprocal;
+    scale[SIDES - 1][c] = (entry){0} + 1;
+    scale[0][c] = SIDES == 1 ? reciprocal * square_root(corner[0][c][c]) : reciprocal;
+    UNROLLED(s, 0, SIDES) inverses[s * plan->unknowns + j + c] = scale[OTHER(s)][c];
+  }
+  UNROLLED(s, 0, SIDES) {
+    const entry *source = column + s * plan->stack_length;
+    entry *target = panel + s * plan->factor_length + j * TALL;
+    int64_t i = TALL == 1 ? j + columns : (uint64_t)j / TALL * TALL;
+    if (TALL == 1)
+      UNROLLED(r, 1, columns) UNROLLED(c, 0, r)
+      target[(j + r) * count + c] = corner[s][r][c] * scale[s][c];
+    for (; i < rows; i += TALL) {
+      reg parts[BLOCK];
+      UNROLLED(c, 0, columns) {
+        parts[c] = REG(source + c * stride + i);
+        UNROLLED(k, 0, c) parts[c] -= parts[k] * ratio[OTHER(s)][c][k];
+        if (TALL > 1 && i <= j) parts[c] = cleared(parts[c], j + c + 1 - i);
+        if (TALL == 1) __builtin_prefetch(target + i * count + c + AHEAD);
+        REG(target + i * count + c * TALL) = parts[c] * scale[s][c];
+      }
+    }
+  }
+}
+
+/* Factorise a panel of a front's `rows`, and update the rest. The first `early` are filled. */
+APART void factorise_panel(const struct plan *plan, entry *corner, int64_t stride, entry *panel,
+                           int64_t count, int64_t rows, int64_t early, entry *inverses) {
+  for (int64_t j = 0, columns; j < rows; j += columns) {
+    columns = MIN(BLOCK, (j < count ? count : rows) - j);
+    entry *column = corner + j * stride;
+    if (j) FOR(s, 0, SIDES)
+      update(column + s * plan->stack_length, stride, j, columns, panel + s * plan->factor_length,
+             panel + OTHER(s) * plan->factor_length, count, rows, j < early);
+    if (j < count) UNROLLED(each, 1, BLOCK + 1) if (columns == each)
+      eliminate(each, plan, column, stride, j, panel, count, rows, inverses);
+  }
+}
+
+/* A lane with a bad pivot gets NaN or infinity in its factor. */
+static void factorise_fronts(const struct plan *plan, const wide *values, entry *stack,
+                             entry *factor, entry *inverses) {
+  FOR(f, 0, plan->count) {
+    const struct front *front = plan->fronts + f;
+    int64_t pivots = front->pivots, height = front->height, stride = front->stride;
+    /* A single panel's update overwrites the other columns, which saves clearing them. */
+    int64_t early = TALL == 1 && pivots <= PANEL ? pivots : height;
+    FOR(s, 0, SIDES) FOR(j, 0, early) {
+      entry *column = stack + s * plan->stack_length + front->corner + j * stride;
+      for (int64_t i = (uint64_t)j / TALL * TALL; i < height; i += TALL) {
+        REG(column + i) = (reg){0};
+        __asm__(""); /* Else the compiler calls memset, which is slow to start. */
+      }
+    }
+    FOR(k, front->entries, front[1].entries)
+    stack[plan->targets[k]] = CONVERT(values[plan->sources[k]], entry);
+    FOR(s, 0, SIDES) extend_add(plan, front, 0, early, stack + s * plan->stack_length);
+    entry *panel = factor + front->panel;
+    for (int64_t first = 0; first < pivots; first += PANEL) {
+      int64_t count = MIN(PANEL, pivots - first), rows = height - first;
+      factorise_panel(plan, stack + front->corner + first * (stride + 1), stride, panel, count, rows,
+                      early - first, inverses + front->first + first);
+      panel += registers(rows) * TALL * count;
+    }
+    if (early < height)
+      FOR(s, 0, SIDES) extend_add(plan, front, early, height, stack + s * plan->stack_length);
+  }
+}

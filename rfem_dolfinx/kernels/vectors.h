@@ -1,0 +1,77 @@
+/* The vector types of the factorisation's kernels, in the extensions that GCC and Clang share.
+
+The loader defines REGISTER, the bytes of a register; PRECISION, the bytes of a number; and LANES,
+the number of matrices, which is one or a register's worth. A register thus holds one entry of many
+matrices, or TALL rows of one matrix, and the same loops serve both. */
+
+#include <stdint.h>
+
+#if PRECISION == 8
+typedef double real;
+#define SQRT_INSTRUCTION "vsqrtpd"
+#else
+typedef float real;
+#define SQRT_INSTRUCTION "vsqrtps"
+#endif
+
+#define WIDTH (REGISTER / PRECISION)
+#define TALL (WIDTH / LANES)
+#define VECTOR(type, count) type __attribute__((vector_size(sizeof(type) * (count))))
+#define INLINE static inline __attribute__((always_inline))
+#define APART static __attribute__((noinline))
+#define FOR(i, first, end) for (int64_t i = (first); i < (end); i++)
+/* For a loop of constant length, so that the arrays that it indexes stay in registers. */
+#define UNROLLED(i, first, end) _Pragma("GCC unroll 16") for (int i = (first); i < (end); i++)
+#define MIN(a, b) ((a) < (b) ? (a) : (b))
+
+typedef VECTOR(real, WIDTH) reg;
+typedef VECTOR(int32_t, REGISTER / 4) words;
+
+/* An entry is a number for each matrix. A wide one is in float64, whatever the precision. */
+#if LANES == 1
+typedef real entry;
+typedef double wide;
+#define CONVERT(value, type) ((type)(value))
+#define MAGNITUDE(value) __builtin_fabs(value)
+#define LANE(value, lane) (value)
+#else
+typedef reg entry;
+typedef VECTOR(double, LANES) wide __attribute__((aligned(REGISTER)));
+typedef VECTOR(int64_t, LANES) wide_bits;
+#define CONVERT(value, type) __builtin_convertvector(value, type)
+#define MAGNITUDE(value) ((wide)((wide_bits)(value) & INT64_MAX))
+#define LANE(value, lane) (value)[lane]
+#endif
+
+/* The TALL entries that start here. Any other vector in memory must be aligned. */
+struct __attribute__((packed, may_alias)) unaligned {
+  reg value;
+};
+#define REG(pointer) (((struct unaligned *)(pointer))->value)
+
+INLINE entry square_root(entry x) {
+#if LANES > 1 && (defined(__AVX512F__) || (defined(__AVX__) && REGISTER == 32))
+  __asm__(SQRT_INSTRUCTION " %1, %0" : "=v"(x) : "v"(x));
+#else
+  UNROLLED(lane, 0, LANES) LANE(x, lane) = __builtin_sqrt(LANE(x, lane));
+#endif
+  return x;
+}
+
+/* Each word of the result is the one that `from` names, or zero where that is negative. */
+INLINE reg rearranged(reg x, words from) {
+#ifdef __clang__
+  words moved;
+  UNROLLED(i, 0, REGISTER / 4) moved[i] = ((words)x)[from[i] & (REGISTER / 4 - 1)];
+#else
+  words moved = __builtin_shuffle((words)x, from);
+#endif
+  return (reg)(moved & ~(from >> 31));
+}
+
+/* Clear the first numbers of a register, from none to all of them. */
+INLINE reg cleared(reg x, int64_t count) {
+  words place;
+  UNROLLED(i, 0, REGISTER / 4) place[i] = i * 4 / PRECISION;
+  return (reg)((words)x & (place >= (int32_t)count));
+}

@@ -1,0 +1,151 @@
+"""From an order of elimination to the plan of a multifrontal factorisation."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from rfem_dolfinx.kernels import native
+from rfem_dolfinx.kernels.simd import aligned
+from rfem_dolfinx.linalg.ordering import Entries, Ordering, starts
+
+# Wider panels pass over a front less often. Narrower ones stay in the cache.
+PANEL = 32
+# What a front costs beside its multiply-adds, in multiply-adds: once, for each entry that it hands
+# to its parent, and for each that it keeps. More of the first two gives fewer, fuller fronts.
+_COSTS_IN_LANES = 100, 3, 8
+# One matrix does its multiply-adds a register at a time, but the rest no faster.
+_COSTS_ALONE = 2000, 4, 4
+
+
+@dataclass(frozen=True)
+class Shape:
+    """A variant of the kernels. See ``kernels/vectors.h``.
+
+    Attributes:
+        register: The bytes of a register.
+        precision: Those of a number of the factor.
+        lanes: The number of matrices: one, or a register's worth.
+        sides: One for Cholesky's factorisation, and two for LU.
+    """
+
+    register: int
+    precision: int
+    lanes: int
+    sides: int
+
+    @property
+    def tall(self) -> int:
+        """The number of rows in a register."""
+        return self.register // self.precision // self.lanes
+
+    def kernels(self) -> Any:
+        """Load ``kernels/direct.c``."""
+        macros = {name.upper(): value for name, value in vars(self).items()}
+        return native.library("direct", PANEL=PANEL, **macros)
+
+
+def register_bytes() -> int:
+    """Return the size of this processor's registers."""
+    return native.call(native.library("elimination").register_bytes)
+
+
+class Fronts:
+    """The relaxed supernodes of an ordering, in postorder, and their rows.
+
+    Attributes:
+        order: The ordering's, rearranged so that each front's pivots are consecutive.
+    """
+
+    def __init__(self, entries: Entries, ordering: Ordering, tall: int) -> None:
+        """Choose fronts that suit registers of ``tall`` rows."""
+        kernels, size = native.library("elimination"), entries.size
+        self._tall = tall
+        pivots, span, label = np.ones((3, size), np.int32)
+        costs = _COSTS_IN_LANES if tall == 1 else _COSTS_ALONE
+        tree = ordering.parent, ordering.below
+        native.call(kernels.amalgamate, size, *tree, *costs, pivots, span, label)
+        postorder = np.argsort(label, kind="stable")
+        _, front_of, self._pivots = np.unique(label, return_inverse=True, return_counts=True)
+        self._first = starts(self._pivots)
+        top = postorder[self._first[1:] - 1]
+        self._heights = self._pivots + ordering.below[top]
+        self._parent = np.where(ordering.parent[top] < 0, -1, front_of[ordering.parent[top]])
+        self._row_starts = starts(self._heights)
+
+        self.order, front_of = ordering.order[:, postorder], front_of[postorder]
+        entries = entries.permuted(self.order)
+        row_starts, columns, whose = entries.lower()
+        self._rows, self._in_parent = np.full((2, self._row_starts[-1]), -1, np.int32)
+        in_front = np.empty(len(columns), np.int32)
+        given = row_starts, columns, front_of, self._first, self._parent, self._row_starts
+        found = self._pivots.copy(), self._rows, self._in_parent, in_front
+        native.call(kernels.list_rows, size, *given, *found)
+        by_column = np.argsort(columns)
+        columns, whose = columns[by_column], whose[by_column]
+        self._entry_front = front_of[columns]
+        self._entry_row = in_front[by_column]
+        self._entry_column = columns - self._first[self._entry_front]
+        self._entry_above = (entries.rows < entries.columns)[whose]
+        self._sources = entries.sources[whose]
+
+    def plan(self, sides: int) -> native.Record:
+        """Lay out the numbers, as the ``plan`` of ``kernels/multifrontal.c``."""
+        count, tall = len(self._pivots), self._tall
+        strides = -(-self._heights // tall) * tall
+        side, held, corners = np.zeros((3, count), np.int64)
+        place = native.library("elimination").place_fronts
+        sizes = strides * self._heights
+        stack = native.call(place, count, self._parent, sizes, side, held, corners)
+        whole, rest = np.divmod(self._pivots, PANEL)
+        skipped = PANEL * (PANEL * whole * (whole - 1) // 2 + rest * whole)
+        panels = starts(strides * self._pivots - skipped)
+        children = np.argsort(self._parent, kind="stable")[np.count_nonzero(self._parent < 0) :]
+        front = self._entry_front
+        targets = corners[front] + self._entry_column * strides[front] + self._entry_row
+        piece_front, pieces = self._pieces()
+        members = [self._first, self._pivots, self._heights, self._row_starts]
+        for owners in (self._parent[children], front, piece_front):
+            members.append(starts(np.bincount(owners, minlength=count)))
+        members += [corners, strides, panels]
+        return native.Record(
+            count=count,
+            unknowns=self._first[-1],
+            stack_length=stack,
+            factor_length=panels[-1],
+            # One more front says where the last one's lists end.
+            fronts=np.column_stack([np.append(each, 0)[: count + 1] for each in members]),
+            rows=self._rows,
+            in_parent=self._in_parent,
+            children=children.astype(np.int32),
+            sources=self._sources,
+            targets=(targets + (sides - 1) * stack * self._entry_above).astype(np.int32),
+            pieces=pieces,
+            moves=_moves(tall),
+        )
+
+    @property
+    def tallest(self) -> int:
+        """The greatest number of rows in a front."""
+        return int(self._heights.max(initial=0))
+
+    def _pieces(self) -> tuple[np.ndarray, np.ndarray]:
+        """Group each front's rows by their register in its parent. Return the fronts too."""
+        tall = self._tall
+        rows = np.flatnonzero(self._in_parent[: None if tall > 1 else 0] >= 0)
+        front = np.searchsorted(self._row_starts, rows, side="right") - 1
+        register, lane = np.divmod(self._in_parent[rows], tall)
+        first = np.flatnonzero(np.diff(front, prepend=-1) | np.diff(register, prepend=-1))
+        source = (rows - self._row_starts[front])[first]
+        end = source + np.diff(first, append=len(rows))
+        members = source, end, tall * register[first], np.add.reduceat(1 << lane, first)
+        return front[first], np.column_stack(members).astype(np.int32)
+
+
+def _moves(tall: int) -> np.ndarray:
+    """For each set of a register's rows, as bits, say which words spread its first rows to them."""
+    chosen = np.arange(2**tall)[:, None, None] >> np.arange(tall)[:, None] & 1
+    moves = aligned(2**tall, 2 * tall, np.int32)
+    words = 2 * (np.cumsum(chosen, axis=1) - 1) + np.arange(2)
+    moves[:] = np.where(chosen, words, -1).reshape(moves.shape)
+    return moves
