@@ -35,6 +35,8 @@ Combination = dict[Formula, float]
 Separated = dict[Formula, Any]
 # A factor that would split into more terms than this stays one weight: each term costs memory.
 _MOST_TERMS = 32
+# exp(m - g) stays one weight if exp(-g) is beyond this or its inverse: exp(m) might overflow alone.
+_HUGE = 1e100
 # What a node holds, as bits: variables, fixed data that vary in space, and test or trial functions.
 _VARIABLE, _SPATIAL, _ARGUMENT = 1, 2, 4
 _NAMES = {"sum": "add", "product": "mul", "division": "div", "power": "pow"}
@@ -113,8 +115,8 @@ class _Separator:
             return result
         if self._kind(node) & _ARGUMENT:
             raise UnsupportedFormError(
-                f"the term {quote(node)} is not a function of the coefficient and the parameters "
-                "times a fixed factor, so it is not a weighted sum of fixed terms"
+                f"the term {self._quote(node)} is not a function of the coefficient and the "
+                "parameters times a fixed factor"
             )
         return self._whole(node)
 
@@ -133,6 +135,9 @@ class _Separator:
                     result = None
             self._splits[node] = result
         return self._splits[node]
+
+    def _quote(self, node: Any) -> str:
+        return quote(node, self._tables.setting.sources)
 
     def _whole(self, node: Any) -> Separated:
         weight, factor = _normalised(self._combination(node))
@@ -208,8 +213,13 @@ class _Separator:
             base = () if isinstance(node, classes.Exp) else (first,)
             if not isinstance(last, classes.Sum):
                 return None
-            left, right = (node._ufl_expr_reconstruct_(*base, each) for each in last.ufl_operands)
-            return self._separated(left * right)
+            try:
+                halves = [node._ufl_expr_reconstruct_(*base, each) for each in last.ufl_operands]
+            except OverflowError:  # UFL works out the exponential of a number at once.
+                return None
+            peaks = [self._range(each)[1] for each in halves if not self._kind(each) & _VARIABLE]
+            in_range = all(1 / _HUGE < peak < _HUGE for peak in peaks)
+            return self._separated(halves[0] * halves[1]) if in_range else None
         if isinstance(node, classes.Power) and self._kind(last):
             return None
         rest = (last,) if isinstance(node, classes.Power) else ()
@@ -217,12 +227,26 @@ class _Separator:
             return None
         if len(parts) == 1:
             ((weight, factor),) = parts.items()
-            numbers = (_formula(self._combination(each)) for each in rest)
+            numbers = [_formula(self._combination(each)) for each in rest]
             name = "pow" if rest else node._ufl_handler_name_
+            if name == "sqrt" or (rest and not float(numbers[0][1]).is_integer()):
+                # A root of a product is the product of the roots only if neither is negative.
+                low, high = self._range(factor)
+                if low < 0 < high:
+                    return None
+                if low < 0:
+                    weight, factor = scaled(weight, -1.0), -factor
             return {(name, weight, *numbers): node._ufl_expr_reconstruct_(factor, *rest)}
         if rest and isinstance(last, classes.IntValue) and 1 < int(last) <= 4:
             return self._separated(first ** (int(last) - 1) * first)
         return None
+
+    def _range(self, node: Any) -> tuple[float, float]:
+        """Return the least and the greatest value of a factor without variables. Collective."""
+        if self._kind(node):
+            return self._tables.extremes(node, self._rule, self._integral)
+        value = self._combination(node).get(UNIT, 0.0)
+        return value, value
 
     def _combination(self, node: Any) -> Combination:
         """Translate a factor. Constants that are not variables count at their present values."""
@@ -236,7 +260,8 @@ class _Separator:
         name = _NAMES.get(node._ufl_handler_name_, node._ufl_handler_name_)
         if name not in OPERATIONS:
             raise UnsupportedFormError(
-                f"the function of the coefficient or of a parameter in {quote(node)} is unknown"
+                f"the function of the coefficient or of a parameter in {self._quote(node)} is "
+                "unknown"
             )
         parts = [self._combination(each) for each in node.ufl_operands]
         formulas = [_formula(part) for part in parts]

@@ -37,6 +37,6 @@ def blame(setting: Setting, quality: str) -> UnsupportedFormError:
         packed, skew = pack_symmetric(matrices)
         negative = survey(packed, matrices.shape[1], space.dofmap.bs)[1][0]
         if setting.ranks.any(skew if quality == "symmetric" else negative):
-            culprit = term.integrand()
+            culprit = term
             break
-    return UnsupportedFormError(f"the term {quote(culprit)} of a {_REASONS[quality]}")
+    return UnsupportedFormError(f"the term {quote(culprit, sources)} of a {_REASONS[quality]}")

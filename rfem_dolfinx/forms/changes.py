@@ -23,6 +23,7 @@ class Watch:
 
     def __init__(self, forms: Forms, sources: Sources) -> None:
         self._forms = forms.named()
+        self._sources = sources
         self._bcs = tuple(forms.bcs)
         self._size = lengths(forms.space)[1]
         found = {id(each): each for form in self._forms.values() for each in terminals(form)}
@@ -40,7 +41,7 @@ class Watch:
             if _hash(live) != before:
                 if thing is None:
                     raise _stale("the mesh's geometry", "")
-                raise _stale(describe(thing, self._forms), _OFFER)
+                raise _stale(describe(thing, self._forms, self._sources), _OFFER)
         for index, (live, before) in self._bc_data.items():
             # A Function may change away from the boundary, and harm nothing.
             if _hash(live) != before:

@@ -8,6 +8,8 @@ import numpy as np
 import ufl
 from dolfinx import fem
 
+from rfem_dolfinx.forms.compiling import by_rule, reusable
+
 
 @dataclass(frozen=True)
 class Forms:
@@ -54,7 +56,13 @@ class Forms:
 
     def assemble(self, form: ufl.Form) -> np.ndarray:
         """Return a linear form's unassembled vector. Collective."""
-        return np.array(fem.assemble_vector(self.compile(form)).array)
+        space = form.arguments()[0].ufl_function_space()
+        index_map = space.dofmap.index_map
+        # A plain array, since each of DOLFINx's vectors holds communicators, of which MPI has few.
+        result = np.zeros((index_map.size_local + index_map.num_ghosts) * space.dofmap.index_map_bs)
+        for part in by_rule(reusable(form, space.mesh)):
+            fem.assemble_vector(result, self.compile(part))
+        return result
 
     def evaluate(self, expression: Any, points: np.ndarray, cells: np.ndarray) -> np.ndarray:
         """Evaluate a UFL expression at the same reference points in some cells. Collective."""

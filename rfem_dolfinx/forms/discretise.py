@@ -33,7 +33,7 @@ from rfem_dolfinx.forms.spaces import (
     unit_mass,
     unrolled_dofs,
 )
-from rfem_dolfinx.forms.terms import Operator, Term, read_linear, require_finite
+from rfem_dolfinx.forms.terms import Operator, Term, read_linear
 from rfem_dolfinx.forms.validate import coefficient_name, is_zero, require_used
 from rfem_dolfinx.forms.variables import Sources, parameter_space
 from rfem_dolfinx.linalg.layout import NullSpace
@@ -131,8 +131,8 @@ def discretise(
     in_system = reads_coefficient((*operator.terms, *load_terms), tables)
     if sources.coefficients and not (in_system or in_outputs or in_loads):
         raise UnsupportedFormError(
-            f"{coefficient_name(forms.coefficient)} has no effect in a = {quote(forms.a)}: "
-            "its terms are zero, or their subdomains are empty"
+            f"{coefficient_name(forms.coefficient)} has no effect in "
+            f"a = {quote(forms.a, sources)}: its terms are zero, or their subdomains are empty"
         )
     admissible = _admissible(operator, signs, load_terms, tables, conditions)
     system = _system(setting, operator, load, load_terms, conditions, admissible, dofs, halo)
@@ -154,14 +154,9 @@ def discretise(
 def _read_load(tables: LeafTables) -> tuple[np.ndarray, tuple[Term, ...]]:
     """Return the fixed part of L, unassembled, and its weighted terms."""
     forms = tables.setting.forms
-    load = np.zeros(lengths(forms.space)[1])
     if forms.L is None or is_zero(forms.L):
-        return load, ()
-    plain, terms = read_linear(forms.L, "the load L", tables)
-    if plain:
-        load = forms.assemble(ufl.Form(plain))
-        require_finite(load, forms.L, "the load L", tables.setting.ranks)
-    return load, terms
+        return np.zeros(lengths(forms.space)[1]), ()
+    return read_linear(forms.L, "the load L", tables)
 
 
 def _admissible(

@@ -10,8 +10,9 @@ import numpy as np
 import ufl
 from dolfinx import fem
 
+from rfem_dolfinx.forms.compiling import by_rule, reusable
 from rfem_dolfinx.forms.leaf_tables import Setting
-from rfem_dolfinx.forms.spaces import unrolled_dofs
+from rfem_dolfinx.forms.spaces import lengths, unrolled_dofs
 
 
 class CellTensors:
@@ -35,8 +36,11 @@ class CellTensors:
         self._space = setting.broken
         self._cells = setting.cells.index
         swap = {old: ufl.Argument(self._space, old.number()) for old in whole.arguments()}
-        self._form = setting.forms.compile(ufl.replace(whole, swap))
-        self._matrix = fem.create_matrix(self._form) if self._form.rank == 2 else None
+        whole = ufl.replace(whole, swap)
+        if len(swap) == 1:
+            whole = reusable(whole, self._space.mesh)
+        self._forms = [setting.forms.compile(each) for each in by_rule(whole)]
+        self._matrices = [fem.create_matrix(each) for each in self._forms if each.rank == 2]
 
     def of(self, part: int, point: tuple[float, ...] | None = None) -> np.ndarray:
         """Return a part's matrices, ``(cells, nd, nd)``, or vectors, ``(cells, nd)``.
@@ -46,13 +50,17 @@ class CellTensors:
         self._switch.value = np.arange(len(self._switch.value)) == part
         if self._selector is not None:
             self._selector.choose(point)
-        if self._matrix is None:
-            dofs = unrolled_dofs(self._space)[self._cells]
-            return np.asarray(fem.assemble_vector(self._form).array[dofs])
-        self._matrix.data[:] = 0.0
-        fem.assemble_matrix(self._matrix, self._form)
-        dofmap = self._space.dofmap
-        return np.ascontiguousarray(_blocks(self._matrix, dofmap.list[self._cells], dofmap.bs))
+        if not self._matrices:
+            vector = np.zeros(lengths(self._space)[1])
+            for form in self._forms:
+                fem.assemble_vector(vector, form)
+            return np.asarray(vector[unrolled_dofs(self._space)[self._cells]])
+        dofmap, blocks = self._space.dofmap, []
+        for matrix, form in zip(self._matrices, self._forms):
+            matrix.data[:] = 0.0
+            fem.assemble_matrix(matrix, form)
+            blocks.append(_blocks(matrix, dofmap.list[self._cells], dofmap.bs))
+        return np.ascontiguousarray(sum(blocks[1:], blocks[0]))
 
 
 def _blocks(matrix: Any, nodes: np.ndarray, block: int) -> np.ndarray:

@@ -16,6 +16,7 @@ from dolfinx import fem
 
 from rfem_dolfinx.forms import position_order, refined_meshes
 from rfem_dolfinx.forms.compat import file_cells, geometry_of
+from rfem_dolfinx.forms.naming import element_name
 from rfem_dolfinx.forms.spaces import global_blocks, lengths, unrolled_dofs
 from rfem_dolfinx.parallel.comm import Ranks
 
@@ -29,12 +30,14 @@ class Numbering:
         total: The number of entries over all ranks.
         in_file: Its place in an array over all the file's nodes, if every dof is on one.
         file_total: The least length of such an array. The file may have unused nodes at its end.
+        oriented: Whether a value's meaning depends on how DOLFINx has turned its edge or cell.
     """
 
     index: np.ndarray
     total: int
     in_file: np.ndarray | None
     file_total: int
+    oriented: bool
 
 
 _known: dict[int, Numbering] = {}
@@ -105,7 +108,31 @@ def number_dofs(
     place = np.empty_like(least)
     place[order] = np.arange(len(least))
     in_file = unrolled(least) if nodes_have_file and least.max() < node_count else None
-    return Numbering(unrolled(place), len(least) * block, in_file, node_count * block)
+    # Refinement lists a cell's vertices in an order that depends on the ranks.
+    turned = not nodes_have_file and not _has_point_values(space.ufl_element())
+    oriented = turned or space.element.needs_dof_transformations
+    return Numbering(unrolled(place), len(least) * block, in_file, node_count * block, oriented)
+
+
+def _has_point_values(element: Any) -> bool:
+    if element.is_mixed:
+        return all(map(_has_point_values, element.sub_elements))
+    if element.is_quadrature or element.is_real:
+        return True
+    native = element.basix_element
+    return bool(native.interpolation_is_identity or native.embedded_superdegree == 0)
+
+
+def _portable_numbering(space: fem.FunctionSpace) -> Numbering:
+    """Return the numbering, unless values in that order would differ with the number of ranks."""
+    order = numbering(space)
+    if order.oriented:
+        raise ValueError(
+            f"a space of {element_name(space.ufl_element())} elements has no input order on this "
+            "mesh: its values depend on how edges, faces and cells are oriented, which changes "
+            "with the number of ranks. Interpolate into a DG space of the same degree and shape"
+        )
+    return order
 
 
 def _dofs_on_nodes(space: fem.FunctionSpace) -> list[tuple[int, int]]:
@@ -134,8 +161,11 @@ def from_input_order(space: fem.FunctionSpace, values: Any) -> np.ndarray:
 
     Returns:
         This rank's values, laid out like ``Function(space).x.array``, ghosts included.
+
+    Raises:
+        ValueError: If the space's dofs are oriented, as those of H(div) and H(curl) are.
     """
-    order = numbering(space)
+    order = _portable_numbering(space)
     with Ranks(space.mesh.comm).together():
         array = _flattened(np.asarray(values), space, order.total)
         length = array.shape[-1] if array.ndim else 0
@@ -192,7 +222,7 @@ def to_input_order(space: fem.FunctionSpace, values: Any) -> np.ndarray:
     Returns:
         The whole array, flat, on every rank. File nodes that carry no dof are left out.
     """
-    order = numbering(space)
+    order = _portable_numbering(space)
     owned, padded = lengths(space)
     ranks = Ranks(space.mesh.comm)
     with ranks.together():

@@ -1,6 +1,7 @@
 """Turns the Functions, Constants and fixed factors in a weight into the leaves of a formula."""
 
 import re
+from collections.abc import Iterable
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -17,10 +18,11 @@ from rfem_dolfinx.discrete.expressions import Formula, leaves_in
 from rfem_dolfinx.discrete.leaves import Interpolant, Leaves
 from rfem_dolfinx.errors import UnsupportedFormError
 from rfem_dolfinx.forms.compat import stored_at
+from rfem_dolfinx.forms.compiling import reusable
 from rfem_dolfinx.forms.definition import Forms
 from rfem_dolfinx.forms.naming import quote, terminals
 from rfem_dolfinx.forms.quadrature import PointSelector, Rule
-from rfem_dolfinx.forms.spaces import Cells, is_cellwise, unrolled_dofs
+from rfem_dolfinx.forms.spaces import Cells, is_cellwise, lengths, unrolled_dofs
 from rfem_dolfinx.forms.variables import Sources
 from rfem_dolfinx.parallel.comm import Ranks
 
@@ -56,6 +58,7 @@ class Setting:
                 element.lagrange_variant,
                 discontinuous=True,
                 shape=space.value_shape or None,
+                dof_ordering=element.dof_ordering or None,
             ),
         )
 
@@ -80,7 +83,7 @@ class LeafTables:
         self._functions: dict[_Sampled, int] = {}
         self._fixed: list[_Sampled | np.ndarray] = []
         self._known: dict[_Sampled, int] = {}
-        self._integrals: dict[Rule, ufl.Integral] = {}
+        self._integrals: dict[Rule, dict[Any, ufl.Integral]] = {}
         self._sorted = 0, 0
 
     def variable(self, node: Any, rule: Rule) -> Formula:
@@ -88,7 +91,7 @@ class LeafTables:
         sources, cells = self.setting.sources, self.setting.cells
         terminal, index, order = _unwrapped(node)
         if not isinstance(terminal, fem.Function | fem.Constant):
-            raise UnsupportedFormError(f"the operation in {quote(node)} is not supported")
+            raise UnsupportedFormError(f"the operation in {quote(node, sources)} is not supported")
         source = sources.find(terminal)
         assert source is not None
         if isinstance(terminal, fem.Constant):
@@ -112,8 +115,18 @@ class LeafTables:
         if sampled not in self._known:
             self._known[sampled] = len(self._fixed)
             self._fixed.append(sampled)
-            self._integrals.setdefault(rule, integral)
+        part = integral.subdomain_id(), id(integral.subdomain_data())
+        self._integrals.setdefault(rule, {})[part] = integral
         return ("fixed", self._known[sampled])
+
+    def extremes(self, node: Any, rule: Rule, integral: ufl.Integral) -> tuple[float, float]:
+        """Return the least and the greatest value of a fixed factor, NaN aside. Collective."""
+        own = None if _is_cellwise(node) else rule
+        values = self._sampled([node], own, [integral], self.setting.cells.index)
+        values = values[~np.isnan(values)]
+        ends = np.array([-values.min(initial=np.inf), values.max(initial=-np.inf)])
+        low, high = self.setting.ranks.max(ends)
+        return -float(low), float(high)
 
     def array(self, values: np.ndarray) -> Formula:
         """Return the leaf for values of shape ``(points, cells)`` or ``(points, 1)``."""
@@ -201,7 +214,7 @@ class LeafTables:
             terminal, index, order = _unwrapped(each.node)
             name = "grad(" * order + sources.names[sources.find(terminal) or 0] + ")" * order
             names[f"at {j}"] = name + (str(list(index)) if index else "")
-        return names | {f"fixed {j}": quote(each.node, 60) for each, j in self._known.items()}
+        return names | {f"fixed {j}": quote(each.node, limit=60) for each, j in self._known.items()}
 
     def _points(self, rule: Rule | None) -> np.ndarray:
         if rule is not None:
@@ -214,7 +227,8 @@ class LeafTables:
         space, points = function.function_space, self._points(sampled.rule)
         places = unrolled_dofs(space)[cells] + sources.starts[sources.find(function) or 0]
         if not order and (table := _plain_table(space, points)) is not None:
-            places = places[:, stored_at(space, index) :: space.dofmap.bs]
+            # Not the dofmap's block size, which is 1 in a part of a mixed space.
+            places = places[:, stored_at(space, index) :: space.ufl_element().block_size]
             return Interpolant(np.ascontiguousarray(places, dtype=np.int32), table[None])
         shapes = ufl.replace(sampled.node, {function: ufl.TestFunction(space)})
         table = forms.evaluate(shapes, points, cells).reshape(
@@ -229,27 +243,38 @@ class LeafTables:
         found: dict[_Sampled, np.ndarray] = {}
         for rule in dict.fromkeys(each.rule for each in self._known):
             group = [each for each in self._known if each.rule == rule]
-            vector = ufl.as_vector([each.node for each in group])
-            if rule is not None and rule.on_facets:
-                values = self._on_boundary(vector, rule, cells)
-            else:
-                values = self.setting.forms.evaluate(vector, self._points(rule), cells)
+            integrals = self._integrals[rule].values() if rule else ()
+            values = self._sampled([each.node for each in group], rule, integrals, cells)
             found |= {each: values[:, :, k].T.copy() for k, each in enumerate(group)}
         return found
 
-    def _on_boundary(self, vector: Any, rule: Rule, cells: np.ndarray) -> np.ndarray:
-        """Evaluate factors, which may hold the normal, as their means over one point at a time."""
-        forms, selector = self.setting.forms, self.setting.selector
-        space = fem.functionspace(forms.space.mesh, ("DG", 0, (len(vector) + 1,)))
-        measure = ufl.Measure("ds", forms.space.mesh, metadata=self._integrals[rule].metadata())
-        test = ufl.TestFunction(space)
-        chosen = [ufl.conditional(selector.factor > 0, each, 0.0) for each in (*vector, 1.0)]
-        form = forms.compile(ufl.dot(ufl.as_vector(chosen), test) * measure)
+    def _sampled(
+        self,
+        nodes: list[Any],
+        rule: Rule | None,
+        integrals: Iterable[ufl.Integral],
+        cells: np.ndarray,
+    ) -> np.ndarray:
+        """Evaluate the factors of some integrals: shape ``(cells, points, factors)``."""
+        forms = self.setting.forms
+        mesh = forms.space.mesh
+        if rule is None or not rule.on_facets:
+            return forms.evaluate(ufl.as_vector(nodes), self._points(rule), cells)
+        # They may hold the normal. So take their means on the integrals' facets, point by point.
+        selector = self.setting.selector
+        space = fem.functionspace(mesh, ("DG", 0, (len(nodes) + 1,)))
+        chosen = [ufl.conditional(selector.factor > 0, each, 0.0) for each in (*nodes, 1.0)]
+        integrand = ufl.dot(ufl.as_vector(chosen), ufl.TestFunction(space))
+        parts = [ufl.Form([each.reconstruct(integrand=integrand)]) for each in integrals]
+        compiled = [forms.compile(reusable(part, mesh)) for part in parts]
         dofs = unrolled_dofs(space)[cells]
-        values = np.zeros((len(cells), len(rule.points), len(vector)))
+        values = np.zeros((len(cells), len(rule.points), len(nodes)))
         for q, point in enumerate(rule.points):
             selector.choose(point)
-            sums = fem.assemble_vector(form).array[dofs]
+            total = np.zeros(lengths(space)[1])
+            for form in compiled:
+                fem.assemble_vector(total, form)
+            sums = total[dofs]
             np.divide(sums[:, :-1], sums[:, -1:], out=values[:, q], where=sums[:, -1:] != 0)
         return values
 

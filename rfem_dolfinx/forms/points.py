@@ -28,36 +28,37 @@ _BLOCK = 2048
 
 
 def point_rows(
-    points: np.ndarray, name: str, space: fem.FunctionSpace, ranks: Ranks
-) -> scipy.sparse.csr_array:
-    """Return the matrix that takes a function's dofs to its values at some points. Collective.
+    named: dict[str, np.ndarray], space: fem.FunctionSpace, ranks: Ranks
+) -> dict[str, scipy.sparse.csr_array]:
+    """Return the matrices that take a function's dofs to its values at sets of points. Collective.
 
     A point that is outside the mesh by at most `REACH` of the nearest cell's diameter, as one on
     the true curved boundary is, stands for the nearest point of the mesh.
 
     Args:
-        points: Shape ``(m, gdim)`` or ``(m, 3)``, the same on every rank.
-        name: What a message calls them.
+        named: Arrays of shape ``(m, gdim)`` or ``(m, 3)``, the same on every rank, by what a
+            message calls them. One search of the mesh serves them all.
         space: A Lagrange space, scalar or blocked.
         ranks: The processes that share the mesh.
 
     Returns:
-        Shape ``(m * block size, dofs with ghosts)``. Each row is filled on one rank only.
+        For each, shape ``(m * block size, dofs with ghosts)``. A row is filled on one rank only.
     """
+    if not named:
+        return {}
     block = space.dofmap.bs
     dimension = space.mesh.geometry.dim
-    given = np.asarray(points, dtype=np.float64)
-    if len(set(ranks.gather((given.shape, hashlib.sha256((given + 0.0).tobytes()).digest())))) > 1:
-        raise ValueError(f"{name} must have the same points on every rank")
-    given = given.reshape(-1, 1) if dimension == 1 and given.ndim < 2 else np.atleast_2d(given)
-    if given.ndim > 2 or given.shape[1] not in (dimension, 3) or not np.isfinite(given).all():
-        raise ValueError(f"{name} needs finite points of shape (m, {dimension}), not {given.shape}")
-    cells, places, distances = _locate(space.mesh, np.pad(given, ((0, 0), (0, 3 - given.shape[1]))))
+    sets = [_checked(points, name, dimension, ranks) for name, points in named.items()]
+    starts = np.cumsum([0, *map(len, sets)])
+    given = np.vstack([np.pad(each, ((0, 0), (0, 3 - each.shape[1]))) for each in sets])
+    cells, places, distances = _locate(space.mesh, given)
     least = ranks.min(distances)
     if (outside := np.flatnonzero(np.isinf(least))).size:
-        where = ", ".join(f"{x:g}" for x in given[outside[0]])
+        which = np.searchsorted(starts, outside[0], "right") - 1
+        index = outside[0] - starts[which]
+        where = ", ".join(f"{x:g}" for x in sets[which][index])
         raise ValueError(
-            f"point {outside[0]} of {name}, at ({where}), is outside the mesh, "
+            f"point {index} of {list(named)[which]}, at ({where}), is outside the mesh, "
             f"by more than {REACH:.0%} of a cell's diameter"
         )
     owners = ranks.min(np.where(distances == least, ranks.rank, ranks.size))
@@ -65,10 +66,21 @@ def point_rows(
     values = _tabulate(space.element.basix_element, 0, places[mine])[0]
     columns = unrolled_dofs(space)[cells[mine]]
     rows = mine[:, None] * block + np.arange(columns.shape[1]) % block
-    return scipy.sparse.csr_array(
+    matrix = scipy.sparse.csr_array(
         (values.repeat(block), (rows.ravel(), columns.ravel())),
         shape=(len(given) * block, lengths(space)[1]),
     )
+    return {name: matrix[i * block : j * block] for name, i, j in zip(named, starts, starts[1:])}
+
+
+def _checked(points: np.ndarray, name: str, dimension: int, ranks: Ranks) -> np.ndarray:
+    given = np.asarray(points, dtype=np.float64)
+    if len(set(ranks.gather((given.shape, hashlib.sha256((given + 0.0).tobytes()).digest())))) > 1:
+        raise ValueError(f"{name} must have the same points on every rank")
+    given = given.reshape(-1, 1) if dimension == 1 and given.ndim < 2 else np.atleast_2d(given)
+    if given.ndim > 2 or given.shape[1] not in (dimension, 3) or not np.isfinite(given).all():
+        raise ValueError(f"{name} needs finite points of shape (m, {dimension}), not {given.shape}")
+    return given
 
 
 def _locate(mesh: Any, points: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -156,15 +168,22 @@ def _nearest(
                 place = np.clip(place + step @ axes, -0.5, 1.5)
                 if np.abs(place - before).max(initial=0.0) < _ROUNDING:
                     break
-            place = np.clip(place, 0.0, 1.0)
-            if is_simplex:
-                place /= np.maximum(1.0, place.sum(axis=1, keepdims=True))
+            place = _into_cell(place, element.cell_type)
             landed = np.einsum("pn,pnx->px", _tabulate(element, 0, place)[0], shapes)
             distance = _norm(landed - targets)
             nearer = distance < distances
             places[nearer] = place[nearer]
             distances[nearer] = distance[nearer]
     return places, distances
+
+
+def _into_cell(places: np.ndarray, cell: basix.CellType) -> np.ndarray:
+    """Move the places that are outside a reference cell towards its centre, up to its boundary."""
+    vertices = basix.geometry(cell)
+    centre, normals = vertices.mean(axis=0), basix.cell.facet_outward_normals(cell)
+    heights = ((vertices - centre) @ normals.T).max(axis=0)
+    excess = ((places - centre) @ normals.T / heights).max(axis=1, keepdims=True)
+    return np.where(excess > 1, centre + (places - centre) / np.maximum(excess, 1), places)
 
 
 def _tabulate(element: Any, derivatives: int, places: np.ndarray) -> np.ndarray:

@@ -11,6 +11,8 @@ from ufl.algorithms.apply_integral_scaling import apply_integral_scaling
 from ufl.algorithms.compute_form_data import attach_estimated_degrees, preprocess_form
 from ufl.algorithms.domain_analysis import group_form_integrals
 
+from rfem_dolfinx.forms.compiling import tags_of
+
 
 @dataclass(frozen=True)
 class Rule:
@@ -34,10 +36,7 @@ def pinned_integrals(form: ufl.Form) -> list[ufl.Integral]:
     grouped = group_form_integrals(
         preprocess_form(form, False), form.ufl_domains(), do_append_everywhere_integrals=False
     )
-    data = {
-        kind: next((each for each in given if each is not None), None)
-        for kind, given in form.subdomain_data()[form.ufl_domain()].items()
-    }
+    data = tags_of(form)
     found = []
     for integral in attach_estimated_degrees(grouped).integrals():
         metadata = dict(apply_integral_scaling(integral).metadata())

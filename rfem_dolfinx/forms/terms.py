@@ -15,10 +15,12 @@ from rfem_dolfinx.forms.affine_decomposition import separate
 from rfem_dolfinx.forms.blame import blame
 from rfem_dolfinx.forms.definiteness import ROUNDING, cell_ratios, multiple, pack_symmetric, survey
 from rfem_dolfinx.forms.element_tensors import CellTensors
-from rfem_dolfinx.forms.leaf_tables import LeafTables
+from rfem_dolfinx.forms.leaf_tables import LeafTables, Setting
 from rfem_dolfinx.forms.naming import quote
 from rfem_dolfinx.forms.point_terms import Budget, group_points
 from rfem_dolfinx.forms.quadrature import pinned_integrals
+from rfem_dolfinx.forms.spaces import lengths
+from rfem_dolfinx.forms.validate import require_linear
 from rfem_dolfinx.parallel.comm import Ranks
 
 # Ratios between two terms are rounded to this many digits, so that equal ones are the same number.
@@ -75,12 +77,7 @@ def integrated_operator(tables: LeafTables, keep_sums: bool) -> tuple[Operator, 
     setting = tables.setting
     a, ranks = setting.forms.a, setting.ranks
     budget = Budget("a", ranks)
-    try:
-        ufl.algorithms.compute_form_data(a)
-    except (ufl.algorithms.check_arities.ArityMismatch, ValueError) as error:
-        raise UnsupportedFormError(
-            f"a = {quote(a)} is not bilinear; split a residual with ufl.lhs and ufl.rhs. {error}"
-        ) from None
+    require_linear(a, "a", setting.sources)
     parts = _in_order(separate(pinned_integrals(a), tables, keep_sums))
     source = _cell_tensors(parts, tables)
     found: list[Term] = []
@@ -90,7 +87,7 @@ def integrated_operator(tables: LeafTables, keep_sums: bool) -> tuple[Operator, 
         matrices = source.of(index)
         if ranks.any(not np.isfinite(matrices).all()):
             raise UnsupportedFormError(
-                f"a = {quote(a)} is not finite: "
+                f"a = {quote(a, setting.sources)} is not finite: "
                 "a fixed factor is NaN or infinite, or a cell is flat"
             )
         symmetric, skew = pack_symmetric(matrices)
@@ -111,7 +108,9 @@ def integrated_operator(tables: LeafTables, keep_sums: bool) -> tuple[Operator, 
     if unpaired:
         raise blame(setting, "symmetric")
     if not found:
-        raise UnsupportedFormError(f"a = {quote(a)} is zero, or its subdomains are empty")
+        raise UnsupportedFormError(
+            f"a = {quote(a, setting.sources)} is zero, or its subdomains are empty"
+        )
     terms = [_classified(term, setting.forms.space, ranks) for term in _merged(found, tables)]
     fixed = next((term for term in terms if term.weight[0] == "c"), None)
     weighted = tuple(term for term in terms if term is not fixed)
@@ -124,31 +123,35 @@ def integrated_operator(tables: LeafTables, keep_sums: bool) -> tuple[Operator, 
 
 def read_linear(
     form: ufl.Form, name: str, tables: LeafTables
-) -> tuple[list[ufl.Integral], tuple[Term, ...]]:
-    """Return a linear form's integrals that have no weight, and its other terms. Collective."""
-    ranks = tables.setting.ranks
-    parts = _in_order(separate(pinned_integrals(form), tables, keep_sums=False))
-    plain = parts.pop(UNIT, [])
+) -> tuple[np.ndarray, tuple[Term, ...]]:
+    """Return a linear form's part that has no weight, unassembled, and its terms. Collective."""
+    forms, ranks = tables.setting.forms, tables.setting.ranks
+    parts, plain = {}, form.integrals()
+    if tables.setting.sources.held_by(form):
+        parts = _in_order(separate(pinned_integrals(form), tables, keep_sums=False))
+        plain = parts.pop(UNIT, [])
+    fixed = forms.assemble(ufl.Form(plain)) if plain else np.zeros(lengths(forms.space)[1])
+    _require_finite(fixed, form, name, tables.setting)
     if not parts:
-        return plain, ()
+        return fixed, ()
     source, budget = _cell_tensors(parts, tables), Budget(name, ranks)
     found: list[tuple[Formula, np.ndarray]] = []
     for index, weight in enumerate(parts):
         vectors = source.of(index)
-        require_finite(vectors, form, name, ranks)
+        _require_finite(vectors, form, name, tables.setting)
         if (rule := tables.rule_of(weight)) is not None:
             groups = group_points(partial(source.of, index), rule, tables, budget)
             found += [(group.weight(weight), group.tensors) for group in groups]
         elif ranks.any(vectors.any()):
             budget.take(vectors)
             found.append((weight, vectors))
-    return plain, tuple(Term(weight, each, each.any(axis=1)) for weight, each in found)
+    return fixed, tuple(Term(weight, each, each.any(axis=1)) for weight, each in found)
 
 
-def require_finite(values: np.ndarray, form: ufl.Form, name: str, ranks: Ranks) -> None:
-    """Raise on every rank unless the values that came from a linear form are finite."""
-    if ranks.any(not np.isfinite(values).all()):
-        raise ValueError(f"{name} has values that are NaN or infinite: {quote(form)}")
+def _require_finite(values: np.ndarray, form: ufl.Form, name: str, setting: Setting) -> None:
+    if setting.ranks.any(not np.isfinite(values).all()):
+        text = quote(form, setting.sources)
+        raise ValueError(f"{name} has values that are NaN or infinite: {text}")
 
 
 def _cell_tensors(parts: dict[Formula, Any], tables: LeafTables) -> CellTensors:

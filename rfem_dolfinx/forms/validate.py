@@ -12,8 +12,16 @@ import ufl
 from dolfinx import fem
 
 from rfem_dolfinx.errors import UnsupportedFormError
+from rfem_dolfinx.forms.compiling import tags_of
 from rfem_dolfinx.forms.definition import Forms
-from rfem_dolfinx.forms.naming import describe, has_name, quote, terminals
+from rfem_dolfinx.forms.naming import (
+    describe,
+    element_name,
+    has_name,
+    measure_name,
+    quote,
+    terminals,
+)
 from rfem_dolfinx.forms.variables import Sources, parts_of
 
 
@@ -70,7 +78,8 @@ def require_used(forms: Forms, sources: Sources) -> None:
         if sources.coefficients > 1:
             name = f"Constant {index} of the coefficient"
         raise UnsupportedFormError(
-            f"{name} does not appear in any term of a = {quote(forms.a)}, nor in a load or output"
+            f"{name} does not appear in any term of a = {quote(forms.a, sources)}, nor in a load "
+            "or output. Pass the very object that the forms hold"
         )
 
 
@@ -93,16 +102,33 @@ def check_linear_form(form: Any, name: str, space: fem.FunctionSpace, sources: S
     """Refuse anything but a linear form on the solution's space."""
     if not isinstance(form, ufl.Form):
         raise UnsupportedFormError(f"{name} must be a linear UFL form, not a {type(form).__name__}")
-    try:
-        spaces = [argument.ufl_function_space() for argument in form.arguments()]
-        lowered = ufl.algorithms.compute_form_data(form) if spaces == [space] else None
-    except (ufl.algorithms.check_arities.ArityMismatch, ValueError) as error:
-        raise UnsupportedFormError(f"{name} = {quote(form)} is not linear: {error}") from None
-    if lowered is None:
+    if [each.ufl_function_space() for each in ufl.algorithms.extract_type(form, ufl.Argument)] != [
+        space
+    ]:
         raise UnsupportedFormError(
-            f"{name} = {quote(form)} is not linear in one TestFunction of the solution's space"
+            f"{name} = {quote(form, sources)} is not linear in one TestFunction of the solution's "
+            "space"
         )
     _check_integrals(name, form, sources)
+    require_linear(form, name, sources)
+
+
+def require_linear(form: ufl.Form, name: str, sources: Sources) -> None:
+    """Refuse a form that is not linear in each of its arguments, or that UFL cannot process."""
+    try:
+        ufl.algorithms.compute_form_data(form)
+    except ufl.algorithms.check_arities.ArityMismatch:
+        reason = "is not linear: each term must hold the TestFunction once, as a factor"
+        if name == "a":
+            reason = (
+                "is not bilinear: each term must hold the TrialFunction and the TestFunction once, "
+                "as factors. Split a residual with ufl.lhs and ufl.rhs"
+            )
+    except ValueError as error:
+        reason = f"is refused by UFL: {error}"
+    else:
+        return
+    raise UnsupportedFormError(f"{name} = {quote(form, sources)} {reason}")
 
 
 def _has_blocks(a: Any) -> bool:
@@ -121,7 +147,7 @@ def _check_element(space: fem.FunctionSpace) -> None:
     elif element.discontinuous:
         reason = "is discontinuous"
     elif element.element_family != basix.ElementFamily.P or len(element.reference_value_shape) > 1:
-        reason = f"has the element {element}"
+        reason = f"has the element {element_name(element)}"
     elif space.component():
         reason = "is a component of another; collapse it"
     elif space.mesh.geometry.x.dtype != np.float64:
@@ -182,4 +208,30 @@ def _check_integrals(name: str, form: ufl.Form, sources: Sources) -> None:
             reason = "is complex, but only real forms are supported"
         else:
             continue
-        raise UnsupportedFormError(f"the term {quote(integrand)} of {name} {reason}")
+        raise UnsupportedFormError(f"the term {quote(integral, sources)} of {name} {reason}")
+    _check_tags(name, form)
+
+
+def _check_tags(name: str, form: ufl.Form) -> None:
+    """Refuse what DOLFINx does, which reads only the first tags of each type of integral."""
+    tdim = form.ufl_domain().topological_dimension
+    dimensions = {"cell": tdim, "exterior_facet": tdim - 1, "interior_facet": tdim - 1}
+    first = tags_of(form)
+    for integral in form.integrals():
+        kind, own = integral.integral_type(), integral.subdomain_data()
+        measure, tags = measure_name(kind), first[kind]
+        if own is not None and own is not tags:
+            raise UnsupportedFormError(
+                f"the {measure} integrals of {name} do not all have the same subdomain_data, and "
+                f"DOLFINx takes one MeshTags for each kind of measure. Make one {measure} with all "
+                "the tags, and use it in every term"
+            )
+        if tags is None or isinstance(tags, list) or integral.subdomain_id() == "everywhere":
+            continue
+        if not isinstance(tags, dolfinx.mesh.MeshTags):
+            reason = f"is a {type(tags).__name__}, not MeshTags or a list of integration entities"
+        elif tags.dim != dimensions.get(kind, tags.dim):
+            reason = f"marks entities of dimension {tags.dim}, not {dimensions[kind]}"
+        else:
+            continue
+        raise UnsupportedFormError(f"the subdomain_data of {measure} in {name} {reason}")

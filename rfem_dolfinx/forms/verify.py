@@ -1,10 +1,15 @@
 """Checks on the model as a whole: against DOLFINx's assembly, and for a unique solution."""
 
+import warnings
+from typing import Any
+
 import numpy as np
+import scipy.sparse
 import ufl
 from dolfinx import fem
 
-from rfem_dolfinx.errors import SolverFailedError, UnsupportedFormError
+from rfem_dolfinx.errors import AccuracyWarning, SolverFailedError, UnsupportedFormError
+from rfem_dolfinx.forms.compiling import by_rule
 from rfem_dolfinx.forms.dirichlet import rigid_motions
 from rfem_dolfinx.forms.discretise import Discretisation
 from rfem_dolfinx.forms.naming import quote
@@ -13,6 +18,8 @@ from rfem_dolfinx.forms.variables import StandIns
 # How far the data are moved from the reference, as shares of their values: the first that keeps
 # the weights usable. A large move shows a wrong term best.
 _MOVES = (0.3, 0.03, 1e-3, 0.0)
+# A load or an output need not be finite near the reference. Then these multiples are tried.
+_FACTORS = (1.0, 0.1, 10.0, -1.0, 1e-3, 1e3)
 # Assemblies agree if they differ by this share of their size: far above rounding.
 _AGREEMENT = 1e-9
 
@@ -37,7 +44,7 @@ def verify(model: Discretisation, row: np.ndarray) -> None:
     found, size = np.zeros_like(column), np.zeros_like(column)
     system.stencil.multiply(values, column, found)
     system.stencil.multiply(np.abs(values), np.abs(column), size)
-    _require_equal(model, found[:, 0], expected, size[:, 0], f"a = {quote(forms.a)}")
+    _require_equal(model, found[:, 0], expected, size[:, 0], "a")
     if system.terms.loads:
         fixed = system.load.copy()
         if system.fixed is not None:
@@ -47,15 +54,55 @@ def verify(model: Discretisation, row: np.ndarray) -> None:
             fixed += shift[:, 0]
         weighted = system.terms.load(weights, len(fixed))
         size = _largest(model, system.load, fixed, weighted)
-        _require_equal(model, fixed + weighted, assemble(forms.L), size, f"L = {quote(forms.L)}")
-    named = forms.named()
+        _require_equal(model, fixed + weighted, assemble(forms.L), size, "the load L")
+    _verify_weighted_forms(model, stand_ins)
+    for name, form in forms.named().items():
+        if len(by_rule(form)) > 1:
+            _warn_of_mixed_rules(model, stand_ins.put_in(form), name)
+
+
+def _verify_weighted_forms(model: Discretisation, near: StandIns) -> None:
+    """Check the loads and outputs that have weights. DOLFINx has assembled the others whole."""
+    forms, named = model.forms, model.forms.named()
     for linear in filter(None, (model.outputs, model.loads)):
         for form in linear.weighted:
             fixed = linear.matrix[[form.index]].toarray()[0]
-            weighted = form.terms.load(form.weights.of(stand_ins.row), len(fixed))
-            if not system.ranks.any(not np.isfinite(weighted).all()):  # A query reports that.
-                size = _largest(model, fixed, weighted)
-                _require_equal(model, fixed + weighted, assemble(named[form.name]), size, form.name)
+            for factor in _FACTORS:
+                weighted = form.terms.load(form.weights.of(factor * near.row), len(fixed))
+                if not model.system.ranks.any(not np.isfinite(weighted).all()):
+                    break
+            else:
+                continue  # A query reports that.
+            data = near
+            if factor != 1:
+                data = StandIns(model.sources, factor * near.row, forms.space.mesh)
+            expected = forms.assemble(data.put_in(named[form.name]))
+            size = _largest(model, fixed, weighted)
+            _require_equal(model, fixed + weighted, expected, size, form.name)
+
+
+def _warn_of_mixed_rules(model: Discretisation, form: ufl.Form, name: str) -> None:
+    """Warn if DOLFINx's assembly of a form is not the sum of its integrals', as ours is."""
+
+    def assembled(part: ufl.Form) -> Any:
+        compiled = model.forms.compile(part)
+        if compiled.rank == 2:
+            return fem.assemble_matrix(compiled).to_scipy(ghosted=True).tocsr()
+        return scipy.sparse.csr_array(fem.assemble_vector(compiled).array[None])
+
+    whole = assembled(form)
+    gap = whole - sum(map(assembled, by_rule(form)))
+    gap, size = model.system.ranks.max(
+        np.array([np.abs(x.data).max(initial=0) for x in (gap, whole)])
+    )
+    if gap > _AGREEMENT * size:
+        warnings.warn(
+            f"LinearProblem would give another answer: {name} has a one-point quadrature rule "
+            "beside another on the same cells or facets, and FFCx reuses that point's values in "
+            "both. Here each integral has its own rule",
+            AccuracyWarning,
+            stacklevel=2,
+        )
 
 
 def _nearby(model: Discretisation, row: np.ndarray, generator: np.random.Generator) -> StandIns:
@@ -89,8 +136,9 @@ def _require_equal(
     system.add_to_owners(both)
     gap, size = np.abs(both[: system.owned]).T
     if system.ranks.any(not (gap <= _AGREEMENT * size).all()):
+        text = quote(model.forms.named()[name], model.sources)
         raise UnsupportedFormError(
-            f"the terms read from {name} do not reproduce DOLFINx's own assembly of it, "
+            f"the terms read from {name} = {text} do not reproduce DOLFINx's own assembly of it, "
             "so the form is not supported"
         )
 
@@ -131,7 +179,7 @@ def check_definite(model: Discretisation, values: np.ndarray) -> None:
         definite = False
     if not definite:
         raise UnsupportedFormError(
-            f"the operator a = {quote(model.forms.a)} is singular at the reference field, so the "
-            "solution is not unique. Every connected part of the mesh needs a term that covers it, "
-            "and a boundary condition that stops its constants and rigid motions"
+            f"the operator a = {quote(model.forms.a, model.sources)} is singular at the reference "
+            "field, so the solution is not unique. Every connected part of the mesh needs a term "
+            "that covers it, and a boundary condition that stops its constants and rigid motions"
         )

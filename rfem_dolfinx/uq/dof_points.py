@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass
+from typing import Any
 
 import basix
 import dolfinx
@@ -9,6 +10,8 @@ import numpy as np
 from dolfinx import fem
 
 from rfem_dolfinx.forms.compat import geometry_of
+from rfem_dolfinx.forms.naming import element_name
+from rfem_dolfinx.forms.spaces import unrolled_dofs
 
 # Cells whose Jacobians are held at a time.
 _BLOCK = 2**15
@@ -31,42 +34,62 @@ class DofPoints:
 
 def dof_points(space: fem.FunctionSpace) -> list[DofPoints]:
     """Describe each distinct scalar element of a space. Components are numbered depth first."""
-    alike: dict[object, dict[int, fem.FunctionSpace]] = {}
-    for number, component in enumerate(_components(space)):
-        element = component.ufl_element()
-        if not component.element.interpolation_ident or element.reference_value_shape != ():
-            raise ValueError(
-                "a covariance needs a space whose dofs are values at points, such as Lagrange, DG "
-                f"or quadrature, not {element}: use RandomField.from_modes"
-            )
-        alike.setdefault(element, {})[number] = component
+    alike: dict[Any, dict[int, np.ndarray]] = {}
+    for number, (element, dofs) in enumerate(_components(space)):
+        alike.setdefault(element, {})[number] = dofs
+    references = [_reference_points(element) for element in alike]
     sizes = _cell_sizes(space.mesh)
-    return [_describe(components, sizes) for components in alike.values()]
+    return [_describe(space.mesh, *each, sizes) for each in zip(references, alike.values())]
 
 
-def _components(space: fem.FunctionSpace) -> Iterator[fem.FunctionSpace]:
-    if not space.num_sub_spaces:
-        yield space
-    for index in range(space.num_sub_spaces):
-        yield from _components(space.sub(index))
+def _components(space: fem.FunctionSpace) -> Iterator[tuple[Any, np.ndarray]]:
+    """Yield each component's element, and its dofs in each cell."""
+    element = space.ufl_element()
+    if element.is_mixed:
+        for index in range(space.num_sub_spaces):
+            yield from _components(space.sub(index))
+        return
+    # Not by subspaces, of which DOLFINx gives a vector quadrature space none.
+    scalar, dofs = (element.sub_elements or [element])[0], unrolled_dofs(space)
+    for index in range(element.block_size):
+        yield scalar, dofs[:, index :: element.block_size]
 
 
-def _describe(components: dict[int, fem.FunctionSpace], sizes: np.ndarray) -> DofPoints:
-    space = next(iter(components.values()))
-    mesh = space.mesh
-    per_cell = space.dofmap.list.shape[1]
+def _reference_points(element: Any) -> np.ndarray:
+    if element.is_quadrature:
+        return np.asarray(element.custom_quadrature()[0])
+    native = None if element.is_real else element.basix_element
+    if (
+        native is None
+        or not native.interpolation_is_identity
+        or element.reference_value_shape != ()
+    ):
+        raise ValueError(
+            "a covariance needs a space whose dofs are values at points, such as Lagrange, DG "
+            f"or quadrature, not {element_name(element)}: use RandomField.from_modes"
+        )
+    return np.asarray(native.points)
+
+
+def _describe(
+    mesh: dolfinx.mesh.Mesh,
+    reference: np.ndarray,
+    components: dict[int, np.ndarray],
+    sizes: np.ndarray,
+) -> DofPoints:
+    per_cell = len(reference)
     _, first, point_of = np.unique(
-        space.dofmap.list.ravel(), return_index=True, return_inverse=True
+        next(iter(components.values())).ravel(), return_index=True, return_inverse=True
     )
     cells, local = np.divmod(first, per_cell)
-    shapes = _tabulate_geometry(mesh, space.element.interpolation_points)[0]
+    shapes = _tabulate_geometry(mesh, reference)[0]
     x = mesh.geometry.x[:, : mesh.geometry.dim]
     points = np.zeros((len(first), mesh.geometry.dim))
     for shape, nodes in zip(shapes.T, geometry_of(mesh)[0].T):
         points += shape[local, None] * x[nodes[cells]]
     shares = np.repeat(sizes / per_cell, per_cell)
     volumes = np.bincount(point_of[: len(shares)], shares, minlength=len(first))
-    dofs = {number: each.dofmap.list.ravel()[first] for number, each in components.items()}
+    dofs = {number: each.ravel()[first] for number, each in components.items()}
     return DofPoints(points, volumes, dofs)
 
 

@@ -6,7 +6,7 @@ import basix.ufl
 import numpy as np
 import pytest
 from cases import Case, mesh_file, on_last_rank
-from dolfinx import fem
+from dolfinx import fem, mesh
 
 import rfem_dolfinx as rfem
 
@@ -108,3 +108,24 @@ def test_a_function_of_another_space_is_refused():
     case = Case(n=4)
     with pytest.raises(ValueError, match="another function space"):
         rfem.to_input_order(case.Q, Case(n=4).p)
+
+
+@pytest.mark.parametrize("family", ["RT", "N1curl", "BDM"])
+def test_values_that_depend_on_an_edges_direction_have_no_input_order(family):
+    case, element = Case(n=2), basix.ufl.element(family, "triangle", 1)
+    for each in (element, basix.ufl.mixed_element([case.Q.ufl_element(), element])):
+        function = fem.Function(fem.functionspace(case.mesh, each))
+        for reorder in (rfem.to_input_order, rfem.from_input_order):
+            with pytest.raises(ValueError, match=r"no input order.*Interpolate into a DG space"):
+                reorder(function.function_space, function.x.array)
+
+
+def test_moments_have_an_input_order_until_the_mesh_is_refined():
+    case, legendre = Case(n=2), basix.LagrangeVariant.legendre
+    element = basix.ufl.element("DG", "triangle", 1, lagrange_variant=legendre)
+    function = case.function(lambda x: x[0], fem.functionspace(case.mesh, element))
+    means = rfem.to_input_order(function.function_space, function)[::3] * np.sqrt(2)
+    assert means == pytest.approx(case.nodes[case.cells, 0].mean(axis=1))
+    function = fem.Function(fem.functionspace(mesh.refine(case.mesh)[0], element))
+    with pytest.raises(ValueError, match="no input order"):
+        rfem.to_input_order(function.function_space, function)

@@ -203,3 +203,17 @@ def test_too_rough_a_covariance_is_refused_with_the_share_that_fits(monkeypatch)
     stated = float(str(refusal.value).split("about ")[1].split("%")[0]) / 100
     kept = rfem.RandomField(space, length=0.1, nu=0.5, modes=200).variance_kept
     assert kept - 0.1 < stated < kept + 0.01
+
+
+@pytest.mark.parametrize("mixed", [False, True])
+def test_a_vector_quadrature_space_has_the_modes_of_a_scalar_one_in_each_component(mixed):
+    scalar = basix.ufl.quadrature_element("triangle", degree=2)
+    vector = basix.ufl.quadrature_element("triangle", (2,), degree=2)
+    single = square(4, scalar)
+    element = basix.ufl.mixed_element([scalar, vector]) if mixed else vector
+    space = fem.functionspace(single.mesh, element)
+    dofs = (space.sub(1) if mixed else space).dofmap.list
+    dofs = dofs[:, 1::2] if mixed else 2 * dofs + 1
+    found = modes_of(rfem.RandomField(space, length=0.5))[:, dofs.ravel()]
+    expected = modes_of(rfem.RandomField(single, length=0.5))[:, single.dofmap.list.ravel()]
+    assert found.T @ found == pytest.approx(expected.T @ expected, abs=0.02)
