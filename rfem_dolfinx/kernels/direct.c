@@ -129,7 +129,7 @@ static void bound_contraction(const struct block *block, struct scratch *work,
   FOR(lane, 0, LANES) peaks[lane] = 1, spoiled[lane] = 0;
   DOFS(dof) {
     entry value = work->steps[system->places[side + dof] * task->slots + task->count];
-    if (SIDES == 2 && system->free[dof]) value /= (real)system->scales[side + dof];
+    if (SIDES == 2 && system->scales[side + dof]) value *= (real)(1 / system->scales[side + dof]);
     FOR(lane, 0, LANES) {
       real each = LANE(value, lane), size = each < 0 ? -each : each;
       peaks[lane] = size > peaks[lane] ? size : peaks[lane];
@@ -212,7 +212,7 @@ void refine(const struct block *block, struct scratch *work, const struct task *
     wide terms, left = {0};
     subtract_general(pattern, block->values, task->transpose, state, weights, vector, &terms);
     put(system, work, task, slot);
-    DOFS(dof) if (system->free[dof]) left += MAGNITUDE(vector[dof]) * weights[dof];
+    DOFS(dof) left += MAGNITUDE(vector[dof]) * weights[dof];
     measures[ENERGY] = measures[GROSS] = (wide){0};
     measures[BACKWARD] = left / (terms + __DBL_MIN__);
 #endif

@@ -3,9 +3,7 @@
 A pattern is given by rows, as `starts` and `columns`, and holds the lower triangle. See Liu, "The
 role of elimination trees in sparse factorization", SIMAX 11 (1990). */
 
-#include <stdint.h>
-
-#define FOR(i, first, end) for (int64_t i = (first); i < (end); i++)
+#include "plan.h"
 
 /* The bytes of a register of the processor that this was compiled for, and at least 32. */
 int64_t register_bytes(void) {

@@ -7,6 +7,7 @@ A front is stored by columns: its lower triangle on one side, and its transpose'
 part of a side is cut into panels of PANEL columns, each stored as [register of rows][column]. The
 reciprocals of the diagonal are kept apart. No result depends on what the stack held before. */
 
+#include "plan.h"
 #include "vectors.h"
 
 #define OTHER(side) (SIDES - 1 - (side))
@@ -16,21 +17,6 @@ sums, three rows and a multiplier fill the sixteen registers of AVX2. */
 #define TILE 3
 /* The factor is too large for the cache: its lines are fetched so many entries ahead. */
 #define AHEAD (512 / LANES)
-
-/* See `linalg.symbolic`. Places count entries. */
-struct front {
-  int64_t first, pivots, height, rows, children, entries, pieces, corner, stride, panel;
-};
-struct piece {
-  int32_t source, end, target, moves;
-};
-struct plan {
-  int64_t count, unknowns, stack_length, factor_length;
-  const struct front *fronts;
-  const int32_t *rows, *in_parent, *children, *sources, *targets;
-  const struct piece *pieces;
-  const words *moves;
-};
 
 INLINE int64_t registers(int64_t rows) { return (uint64_t)(rows + TALL - 1) / TALL; }
 
@@ -56,10 +42,9 @@ APART void extend_add(const struct plan *plan, const struct front *front, int64_
       FOR(i, j, height) target[in_parent[i]] += source[i];
     }
 #else
-    /* A piece is the child's rows that go to one register of the parent's. */
     FOR(p, child->pieces, child[1].pieces) {
       struct piece piece = plan->pieces[p];
-      words moves = plan->moves[piece.moves];
+      words moves = ((const words *)plan->moves)[piece.moves];
       entry *source = stack + child->corner + piece.source, *target = corner + piece.target;
       FOR(j, pivots, piece.end)
       REG(target + in_parent[j] * stride) += rearranged(REG(source + j * apart), moves);
@@ -76,8 +61,11 @@ INLINE void update_tile(int height, entry *target, int64_t stride, int64_t colum
   int64_t k = 0;
   do {
     reg rows[TILE];
-    UNROLLED(r, 0, height) rows[r] = REG(own + r * step + k);
-    UNROLLED(c, 0, BLOCK) UNROLLED(r, 0, height) sums[c][r] -= rows[r] * other[c][k];
+    UNROLLED(r, 0, height) rows[r] = kept(REG(own + r * step + k));
+    UNROLLED(c, 0, BLOCK) {
+      reg along = spread(other[c][k]);
+      UNROLLED(r, 0, height) sums[c][r] -= rows[r] * along;
+    }
   } while ((k += TALL) < depth * TALL);
   UNROLLED(c, 0, BLOCK) if (c < columns) UNROLLED(r, 0, height) {
     entry *at = target + c * stride + r * TALL;

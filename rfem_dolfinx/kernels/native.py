@@ -29,6 +29,7 @@ _FOLDER = Path(__file__).parent
 _OPTIONS = (
     "-std=gnu17",
     "-O2",
+    "-ftree-vectorize",
     "-g0",
     "-fPIC",
     "-shared",
@@ -95,7 +96,7 @@ class Record:
         self._words = np.zeros(len(members), np.int64)
         for at, member in enumerate(members.values()):
             word = self._words.view(np.float64) if isinstance(member, float) else self._words
-            word[at] = member if isinstance(member, float) else argument(member).value
+            word[at] = argument(member).value
         self._as_parameter_ = ctypes.c_void_p(self._words.ctypes.data)
 
     def __getattr__(self, name: str) -> Any:
@@ -103,7 +104,9 @@ class Record:
 
 
 def argument(value: Any) -> Any:
-    """Return an integer as an ``int64_t``, and a C-contiguous array or a `Record` as a pointer."""
+    """Return an ``int64_t``, a ``double``, or a pointer to a C-contiguous array or a `Record`."""
+    if isinstance(value, float):
+        return ctypes.c_double(value)
     if isinstance(value, np.ndarray):
         if not value.flags.c_contiguous:
             raise ValueError("a kernel in C needs a C-contiguous array")

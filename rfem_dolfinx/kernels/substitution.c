@@ -36,7 +36,12 @@ INLINE void forward_rows(int span, int rows, struct panel p, int64_t i, reg *x) 
   }
   FOR(k, 0, MIN(i, p.count)) {
     if (rows == 2 && TALL == 1) __builtin_prefetch(row[0] + 2 * k + AHEAD);
-    UNROLLED(r, 0, rows) UNROLLED(n, 0, span) value[r][n] -= solved[k * span + n] * row[r][k * TALL];
+    reg along[2];
+    UNROLLED(r, 0, rows) along[r] = spread(row[r][k * TALL]);
+    UNROLLED(n, 0, span) {
+      reg known = kept(solved[k * span + n]);
+      UNROLLED(r, 0, rows) value[r][n] -= known * along[r];
+    }
   }
   UNROLLED(r, 0, rows) UNROLLED(n, 0, span)
   x[p.rows[i + r] * span + n] = rows == 1 && i < p.count ? value[r][n] * p.inverses[i] : value[r][n];
@@ -56,9 +61,11 @@ INLINE void backward_rows(int span, int rows, struct panel p, int64_t i, reg *x,
   }
   FOR(k, 0, MIN(i, p.count)) {
     if (rows == 2 && TALL == 1) __builtin_prefetch(row[0] - 2 * k - AHEAD);
+    reg along[2];
+    UNROLLED(r, 0, rows) along[r] = spread(row[r][k * TALL]);
     UNROLLED(n, 0, span) {
       reg sum = sums[k * span + n];
-      UNROLLED(r, 0, rows) sum += value[r][n] * row[r][k * TALL];
+      UNROLLED(r, 0, rows) sum += value[r][n] * along[r];
       sums[k * span + n] = sum;
     }
   }
@@ -89,8 +96,10 @@ INLINE void forward_down(int loads, struct panel p, real *x) {
   for (int64_t i = 0; i < p.height; i += TALL) {
     const real *rows = p.numbers + i * p.count;
     reg sums[2] = {0};
-    FOR(k, 0, MIN(i, p.count))
-    UNROLLED(n, 0, loads) sums[n] += REG(rows + k * TALL) * solved[k * loads + n];
+    FOR(k, 0, MIN(i, p.count)) {
+      reg column = kept(REG(rows + k * TALL));
+      UNROLLED(n, 0, loads) sums[n] += column * solved[k * loads + n];
+    }
     if (i < p.count) UNROLLED(r, 0, TALL) if (i + r < p.count) UNROLLED(n, 0, loads) {
       real *at = solved + (i + r) * loads + n;
       *at = (*at - sums[n][r]) * p.inverses[i + r];
@@ -123,9 +132,14 @@ INLINE void backward_down(int loads, struct panel p, real *x, real *near) {
     const real *columns = p.numbers + j * TALL, *corner = columns + j * p.count;
     reg sums[2][TALL];
     UNROLLED(n, 0, loads) UNROLLED(c, 0, TALL) sums[n][c] = (reg){0};
-    for (int64_t i = padded - TALL; i >= (j == last ? j : j + TALL); i -= TALL)
-      UNROLLED(c, 0, TALL) UNROLLED(n, 0, loads)
-      sums[n][c] += REG(columns + i * p.count + c * TALL) * REG(near + n * padded + i);
+    for (int64_t i = padded - TALL; i >= (j == last ? j : j + TALL); i -= TALL) {
+      reg known[2];
+      UNROLLED(n, 0, loads) known[n] = kept(REG(near + n * padded + i));
+      UNROLLED(c, 0, TALL) {
+        reg column = kept(REG(columns + i * p.count + c * TALL));
+        UNROLLED(n, 0, loads) sums[n][c] += column * known[n];
+      }
+    }
     real found[2][TALL];
     UNROLLED(back, 0, TALL) UNROLLED(n, 0, loads) {
       int c = TALL - 1 - back;

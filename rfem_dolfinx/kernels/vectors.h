@@ -19,7 +19,6 @@ typedef float real;
 #define VECTOR(type, count) type __attribute__((vector_size(sizeof(type) * (count))))
 #define INLINE static inline __attribute__((always_inline))
 #define APART static __attribute__((noinline))
-#define FOR(i, first, end) for (int64_t i = (first); i < (end); i++)
 /* For a loop of constant length, so that the arrays that it indexes stay in registers. */
 #define UNROLLED(i, first, end) _Pragma("GCC unroll 16") for (int i = (first); i < (end); i++)
 #define MIN(a, b) ((a) < (b) ? (a) : (b))
@@ -49,8 +48,23 @@ struct __attribute__((packed, may_alias)) unaligned {
 };
 #define REG(pointer) (((struct unaligned *)(pointer))->value)
 
+#if defined(__AVX512F__) || (defined(__AVX__) && REGISTER == 32)
+#define IS_AVX
+#endif
+
+/* Keep a value in a register. GCC would load it again for each use, and loads set the pace. */
+INLINE reg kept(reg x) {
+#ifdef IS_AVX
+  __asm__("" : "+v"(x));
+#endif
+  return x;
+}
+
+/* An entry in each row of a register. */
+INLINE reg spread(entry x) { return kept(x - (reg){0}); }
+
 INLINE entry square_root(entry x) {
-#if LANES > 1 && (defined(__AVX512F__) || (defined(__AVX__) && REGISTER == 32))
+#if LANES > 1 && defined(IS_AVX)
   __asm__(SQRT_INSTRUCTION " %1, %0" : "=v"(x) : "v"(x));
 #else
   UNROLLED(lane, 0, LANES) LANE(x, lane) = __builtin_sqrt(LANE(x, lane));

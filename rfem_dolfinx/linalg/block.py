@@ -171,6 +171,8 @@ class Block:
         scales = record.system.scales[1 - transpose, unknown, None]
         with np.errstate(all="ignore"):
             seen = refinement.contraction_seen(work.vector[unknown] / scales, first / scales)
+        if self.shape.sides == 2:  # Its residual is rounded as its factor is, and mends nothing.
+            seen[seen > refinement.DOUBTFUL] = np.inf
         bound = record.contractions[way]
         return np.where(bound > refinement.DOUBTFUL, np.fmin(seen, np.inf), bound)
 

@@ -30,23 +30,31 @@ _SINGLE_SUCCESS = 0.7
 _FAILURES = {
     1: "its Cholesky factorisation met a pivot that is not positive, or a number that is not "
     "finite: the matrix is singular or indefinite, at least to rounding",
-    2: "its LU factorisation met a zero pivot, or a number that is not finite: the matrix is "
-    "singular, or needs other pivots than the reference's",
+    2: "its LU factorisation met a pivot that is zero to rounding, or a number that is not finite: "
+    "the matrix is singular, or needs other pivots than the reference's",
 }
 
 
 class DirectSolver:
     """A `Solver` that factorises each matrix. The whole system must be on this process."""
 
-    def __init__(self, pattern: Pattern, layout: Layout, register: int | None = None) -> None:
+    def __init__(
+        self,
+        pattern: Pattern,
+        layout: Layout,
+        reference: Matrices | None = None,
+        register: int | None = None,
+    ) -> None:
         """Order the unknowns. No factor is allocated yet.
 
         Args:
             pattern: The matrices' pattern.
             layout: Their dofs.
+            reference: Its first is a typical matrix, at which an LU's pivots are chosen. Without
+                one they are on the diagonal, which does not suit a saddle point.
             register: The bytes of the kernels' vectors, 32 or 64. By default, the processor's.
         """
-        self._analysis = Analysis(pattern, layout, workers.MEMORY_LIMIT // 8)
+        self._analysis = Analysis(pattern, layout, workers.MEMORY_LIMIT // 8, reference)
         register, sides = register or register_bytes(), self._analysis.sides
         self._alone = Shape(register, 8, 1, sides)
         self._double, self._single = (Shape(register, n, register // n, sides) for n in (8, 4))

@@ -15,7 +15,7 @@ PANEL = 32
 # to its parent, and for each that it keeps. More of the first two gives fewer, fuller fronts.
 _COSTS_IN_LANES = 100, 3, 8
 # One matrix does its multiply-adds a register at a time, but the rest no faster.
-_COSTS_ALONE = 2000, 4, 4
+_COSTS_ALONE = 700, 4, 6
 
 
 @dataclass(frozen=True)
@@ -90,7 +90,7 @@ class Fronts:
         self._sources = entries.sources[whose]
 
     def plan(self, sides: int) -> native.Record:
-        """Lay out the numbers, as the ``plan`` of ``kernels/multifrontal.c``."""
+        """Lay out the numbers, as the ``plan`` of ``kernels/plan.h``."""
         count, tall = len(self._pivots), self._tall
         strides = -(-self._heights // tall) * tall
         side, held, corners = np.zeros((3, count), np.int64)
