@@ -1,0 +1,106 @@
+/* The passes of a V-cycle, fused with those of conjugate gradients to read the matrix twice.
+
+`inverse` is that of the diagonal. It is zero on held dofs, which the sweeps then leave at zero. */
+
+#include "multigrid.h"
+
+/* Solve (L + D) x = right, and leave the residual in `upper`.
+
+If there are `steps`, alpha and beta, first finish the step of conjugate gradients whose cycle gave
+z and `upper`: product = A z + beta * product, and right -= alpha * product. */
+void sweep_down(const Grid *grid, const entry *values, const entry *inverse, lanes *right, lanes *x,
+                lanes *upper, const lanes *z, lanes *product, const lanes *steps) {
+  const Grid g = *grid;
+  const lanes zero = {0};
+  EACH(row, g.owned) {
+    lanes rest = right[row], below = zero;
+    if (steps) {
+      lanes total = upper[row] + steps[1] * product[row];
+      ROW(k, g, row) {
+        __builtin_prefetch((char *)(values + k) + AHEAD);
+        total += values[k] * z[g.columns[k]];
+        below += values[k] * x[g.columns[k]];
+      }
+      product[row] = total;
+      right[row] = rest -= steps[0] * total;
+    } else {
+      ROW(k, g, row) {
+        __builtin_prefetch((char *)(values + k) + AHEAD);
+        below += values[k] * x[g.columns[k]];
+      }
+    }
+    const lanes solved = x[row] = (rest - below) * inverse[row];
+    upper[row] = zero;
+    ROW(k, g, row) upper[g.columns[k]] -= values[k] * solved;
+  }
+}
+
+/* Set `coarse` to P' fine. */
+void restrict_to(const Grid *grid, int64_t count, const lanes *fine, lanes *coarse) {
+  const Grid g = *grid;
+  memset(coarse, 0, count * sizeof(lanes));
+  EACH(at, g.owned * REACH) coarse[g.targets[at]] += fine[at / REACH] * (real)g.factors[at];
+}
+
+/* Add weight * P coarse to x, and clear `upper`. */
+void prolong(const Grid *grid, double weight, const lanes *coarse, lanes *x, lanes *upper) {
+  const Grid g = *grid;
+  EACH(row, g.size) {
+    lanes total = {0};
+    upper[row] = total;
+    EACH(s, REACH) total += coarse[g.targets[row * REACH + s]] * (real)g.factors[row * REACH + s];
+    x[row] += total * (real)weight;
+  }
+}
+
+/* Sweep backward over x, and leave (D + L') x in `upper`.
+
+The three sums get the products of the new x with `right`, A x and D x. */
+void sweep_up(const Grid *grid, const entry *values, const entry *inverse, const lanes *right,
+              lanes *x, lanes *upper, double *sums) {
+  const Grid g = *grid;
+  lanes parts[3] = {0};
+  memset(sums, 0, 3 * LANES * sizeof(double));
+  for (int64_t row = g.owned - 1; row >= 0; row--) {
+    lanes rest = right[row];
+    __builtin_prefetch((char *)(right + row) - AHEAD);
+    __builtin_prefetch((char *)(inverse + row) - AHEAD);
+    ROW(k, g, row) {
+      __builtin_prefetch((char *)(values + k) - 2 * AHEAD);
+      rest -= values[k] * x[g.columns[k]];
+    }
+    const lanes above = upper[row], solved = x[row] = (rest - above) * inverse[row];
+    upper[row] = rest;
+    ROW(k, g, row) upper[g.columns[k]] += values[k] * solved;
+    parts[0] += solved * right[row];
+    parts[1] += solved * (rest + above);
+    parts[2] += solved * (rest - above);
+    if (row % RUN == 0) flush(parts, 3, sums);
+  }
+}
+
+/* Add to `out` the product with x of the entries in ghosts' rows, which the sweeps leave out. */
+void add_across(const Grid *grid, const entry *values, const lanes *x, lanes *out) {
+  const Grid g = *grid;
+  for (int64_t row = g.owned; row < g.size; row++) ROW(k, g, row) {
+    out[row] += values[k] * x[g.columns[k]];
+    out[g.columns[k]] += values[k] * x[row];
+  }
+}
+
+/* Solve in place with what `factorise` has left. */
+void substitute(int64_t size, const int64_t *ends, const entry *factor, lanes *x) {
+  EACH(i, size) {
+    const entry *row = factor + ends[i + 1] - 1 - i;
+    lanes even = x[i], odd = {0};
+    int64_t j = i + 1 - (ends[i + 1] - ends[i]);
+    for (; j + 1 < i; j += 2) even -= row[j] * x[j], odd -= row[j + 1] * x[j + 1];
+    x[i] = j < i ? even + odd - row[j] * x[j] : even + odd;
+  }
+  EACH(i, size) x[i] *= factor[ends[i + 1] - 1];
+  for (int64_t i = size - 1; i > 0; i--) {
+    const entry *row = factor + ends[i + 1] - 1 - i;
+    const lanes solved = x[i];
+    for (int64_t j = i + 1 - (ends[i + 1] - ends[i]); j < i; j++) x[j] -= row[j] * solved;
+  }
+}

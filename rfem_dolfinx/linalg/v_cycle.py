@@ -1,0 +1,86 @@
+"""A multigrid V-cycle on several systems at once, with Gauss-Seidel sweeps."""
+
+import numpy as np
+
+from rfem_dolfinx.kernels.multigrid import Kernels
+from rfem_dolfinx.kernels.simd import aligned
+from rfem_dolfinx.linalg.aggregation import Grid
+from rfem_dolfinx.linalg.hierarchy import OVERCORRECTION, Hierarchy
+from rfem_dolfinx.linalg.layout import Layout
+
+
+class VCycle:
+    """The vectors of all grids, with a column for each system.
+
+    Attributes:
+        right: The finest grid's right-hand side, which is the residual of conjugate gradients.
+        z: The cycle's solution for it, ghosts included.
+        product: The matrix times the search direction.
+    """
+
+    def __init__(self, grids: list[Grid], layout: Layout, lanes: int, dtype: type) -> None:
+        """Allocate. Collective."""
+        self._grids, self._layout = grids, layout
+        sizes = [grid.pattern.size for grid in grids]
+        # Several to an allocation, which is then large enough to be given huge pages.
+        top = aligned(5 * sizes[0], lanes, dtype).reshape(5, sizes[0], lanes)
+        self.right, self.z, self._upper, self.product, self._spare = top
+        self._coarse = [aligned(3 * n, lanes, dtype).reshape(3, n, lanes) for n in sizes[1:]]
+        self._border = None
+        if layout.ranks.size > 1:
+            pattern, touched = grids[0].pattern, np.zeros(sizes[0])
+            touched[pattern.columns[pattern.starts[layout.owned] :]] = touched[layout.owned :] = 1.0
+            layout.add_to_owners(touched)
+            self._border = np.flatnonzero(touched[: layout.owned])
+
+    def apply(self, run: Kernels, numbers: Hierarchy, steps: np.ndarray | None) -> np.ndarray:
+        """Solve roughly for `right` into `z`. Return z's products with right, A z and D z.
+
+        Given ``steps``, alpha and beta, first finish the step that the last z began:
+        ``product = A z + beta * product``, and ``right -= alpha * product``. Collective.
+        """
+        layout, border, grid = self._layout, self._border, self._grids[0]
+        x, upper, (right, solved, _) = self._spare, self._upper, self._coarse[0]
+        matrix = grid.record, numbers.values[0], numbers.inverses[0]
+        run.sweep_down(*matrix, self.right, x, upper, self.z, self.product, steps)
+        self.z, self._spare = x, self.z
+        if border is not None:
+            layout.update_ghosts(x)
+            upper[border] -= self._across(run, numbers)
+        run.restrict_to(grid.record, len(right), upper, right)
+        layout.ranks.sum_in_place(right)
+        self._descend(run, numbers, 1)
+        run.prolong(grid.record, OVERCORRECTION, solved, x, upper)
+        if border is not None:
+            upper[border] = before = self._across(run, numbers)
+        sums = np.empty((3, x.shape[1]))
+        run.sweep_up(*matrix, self.right, x, upper, sums)
+        if border is not None:
+            layout.update_ghosts(x)
+            change = self._across(run, numbers) - before
+            upper[border] += change
+            sums[1] += np.einsum("il,il->l", x[border], change - before, dtype=float)
+        return np.asarray(layout.ranks.sum(sums))
+
+    def _descend(self, run: Kernels, numbers: Hierarchy, level: int) -> None:
+        """Solve roughly on a coarse grid."""
+        grid, (right, x, upper) = self._grids[level], self._coarse[level - 1]
+        if grid.transfer is None:
+            x[:] = right
+            run.substitute(len(x), grid.envelope, numbers.factor, x)
+            return
+        matrix = grid.record, numbers.values[level], numbers.inverses[level]
+        below, solved, _ = self._coarse[level]
+        run.sweep_down(*matrix, right, x, upper, None, None, None)
+        run.restrict_to(grid.record, len(below), upper, below)
+        self._descend(run, numbers, level + 1)
+        run.prolong(grid.record, OVERCORRECTION, solved, x, upper)
+        run.sweep_up(*matrix, right, x, upper, np.empty((3, x.shape[1])))
+
+    def _across(self, run: Kernels, numbers: Hierarchy) -> np.ndarray:
+        """Return the part of A z that the sweeps leave out, on this rank's border."""
+        layout, border, total = self._layout, self._border, self._spare
+        total[border], total[layout.owned :] = -numbers.relief[border] * self.z[border], 0.0
+        run.add_across(self._grids[0].record, numbers.values[0], self.z, total)
+        layout.add_to_owners(total)
+        return np.asarray(total[border])
