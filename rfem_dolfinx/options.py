@@ -92,6 +92,13 @@ class ExactProjection:
     """No sketch: each query forms the reduced matrix from every cell. Slow, and a yardstick."""
 
 
+def _numbers(values: Any, name: str) -> np.ndarray:
+    array = np.ma.array(values, dtype=np.float64, copy=True)
+    if np.ma.is_masked(array):
+        raise ValueError(f"{name} has masked entries")
+    return np.array(array.data)
+
+
 class PointValues:
     """An output: the solution at some points. A vector solution gives each point's components.
 
@@ -101,7 +108,7 @@ class PointValues:
 
     def __init__(self, points: Any) -> None:
         """Keep a copy of the points."""
-        self.points = np.array(points, dtype=np.float64)
+        self.points = _numbers(points, "points")
         if self.points.ndim > 2 or self.points.size == 0:
             raise ValueError(f"points must have shape (m, gdim), not {self.points.shape}")
 
@@ -121,8 +128,8 @@ class PointSources:
 
     def __init__(self, points: Any, strengths: Any = 1.0) -> None:
         """Keep a copy of the points and their strengths."""
-        self.points = np.array(points, dtype=np.float64)
-        self.strengths = np.array(strengths, dtype=np.float64)
+        self.points = _numbers(points, "points")
+        self.strengths = _numbers(strengths, "strengths")
         if self.points.ndim > 2 or self.points.size == 0:
             raise ValueError(f"points must have shape (k, gdim), not {self.points.shape}")
         if not np.isfinite(self.strengths).all():

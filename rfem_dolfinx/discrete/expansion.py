@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from rfem_dolfinx.discrete.fields import real_array
 from rfem_dolfinx.kernels.exp import exp
 
 
@@ -42,12 +43,7 @@ class Expansion:
 
 def read_xi(xi: Any, size: int) -> np.ndarray:
     """Return the user's coordinates, of shape ``(size,)`` or ``(N, size)``, or say what is bad."""
-    try:
-        array = np.asarray(xi)
-    except ValueError as error:
-        raise ValueError(f"xi is not an array of real numbers: {error}") from None
-    if array.dtype.kind not in "fiub":
-        raise ValueError(f"xi must be real numbers, but has values of type {array.dtype}")
+    array = real_array(xi, "xi")
     if array.ndim not in (1, 2) or array.shape[-1] != size:
         raise ValueError(
             f"xi has shape {array.shape}, but the random field has {size} modes: "

@@ -124,9 +124,10 @@ def _variable(
         size = components or space.dofmap.index_map_bs
         reader = FieldReader(*lengths(space), size, ranks, space, guard)
         update = Halo(space).update_ghosts if ranks.size > 1 and not components else None
-        return Variable(name, reader, lambda: values_of(source), update, source)
-    views = [values_of(each) for each in parts_of(source)]
+        view = values_of(source)
+        return Variable(name, reader, lambda: view, update, source)
+    views = [values_of(each) for each in parts_of(source)] or [np.empty(0)]
     size = sum(map(len, views))
     shape = source.ufl_shape if isinstance(source, fem.Constant) else (size,)
     reader = FieldReader(size, size, max(size, 1), ranks, None, guard, shape)
-    return Variable(name, reader, lambda: np.concatenate([np.empty(0), *views]), None, source)
+    return Variable(name, reader, lambda: np.concatenate(views), None, source)

@@ -137,10 +137,16 @@ class ProblemModel(umbridge.Model):
         """Return the problem's arguments. Other keys of a config may be for other models."""
         if not (config is None or isinstance(config, Mapping)):
             raise ValueError(f"config must be a dict, not {type(config).__name__}")
+        if not isinstance(parameters, list | tuple | np.ndarray):
+            raise ValueError(
+                f"the input must be a list of one list, not {type(parameters).__name__}"
+            )
         if len(parameters) != 1:
             raise ValueError(f"the model has one input, but got a list of {len(parameters)}")
         values = _vector(parameters[0], self._input_size, "xi" if self._in_xi else "the field")
         rtol = (config or {}).get("rtol")
+        if not isinstance(rtol, float | np.floating | None):
+            raise ValueError(f"rtol must be a number between 0 and 1, not {rtol!r:.40}")
         return {"xi" if self._in_xi else "p": values[self._places], "rtol": rtol}
 
 

@@ -1,9 +1,13 @@
 """The few collective operations that the online stage needs, on any communicator."""
 
+import hashlib
 import math
+import os
 import pickle
+import re
 from collections.abc import Iterator, Mapping
 from contextlib import AbstractContextManager, contextmanager, nullcontext
+from functools import cache
 from typing import Any
 
 import numpy as np
@@ -11,6 +15,15 @@ import numpy as np
 _ALONE = nullcontext()
 # The largest message. MPI may refuse one above 2 GiB, and each is copied once on arrival.
 _PIECE_BYTES = 2**26
+# Where launchers say how many ranks they have put on this machine: those of MPICH and Intel MPI,
+# Open MPI, MVAPICH, HPE's PALS, and Slurm.
+_LOCAL_RANKS = (
+    "MPI_LOCALNRANKS",
+    "OMPI_COMM_WORLD_LOCAL_SIZE",
+    "MV2_COMM_WORLD_LOCAL_SIZE",
+    "PALS_LOCAL_SIZE",
+    "SLURM_STEP_TASKS_PER_NODE",
+)
 
 
 class Ranks:
@@ -19,14 +32,14 @@ class Ranks:
     Attributes:
         rank: This process's index.
         size: The number of processes.
-        on_node: How many of them share this machine.
+        on_node: How many of the job's processes share this machine, whichever mesh they hold.
     """
 
     def __init__(self, comm: Any = None, on_node: int = 1) -> None:
         """Wrap ``comm``."""
         self.rank: int = 0 if comm is None else comm.rank
         self.size: int = 1 if comm is None else comm.size
-        self.on_node = on_node
+        self.on_node = max(on_node, _launched_here())
         self._comm = comm
 
     def sum(self, values: Any) -> Any:
@@ -165,7 +178,11 @@ class Ranks:
         return slice(count * self.rank // self.size, count * (self.rank + 1) // self.size)
 
     def require_same(self, name: str, item: Any) -> None:
-        """Raise on every rank unless all hold an equal item."""
+        """Raise on every rank unless all hold an equal item. An array travels as its digest."""
+        if self.size == 1:
+            return
+        if isinstance(item, np.ndarray):  # Adding zero gives the two zeros the same bits.
+            item = item.shape, hashlib.sha256(np.ascontiguousarray(item + 0.0)).digest()
         first, *others = self.gather(item)
         if any(each != first for each in others):
             raise ValueError(f"every rank must pass the same {name}")
@@ -183,7 +200,7 @@ class Ranks:
         fault, marks = None, np.empty(self.size)
         try:
             yield
-        except Exception as error:
+        except (Exception, KeyboardInterrupt, SystemExit) as error:
             fault = error
         self._comm.Allgather(np.array([float(number or 0) if fault is None else -1.0]), marks)
         found = set(marks.tolist())
@@ -194,13 +211,20 @@ class Ranks:
             raise ValueError(f"every rank must pass the same {name}")
 
 
+@cache
+def _launched_here() -> int:
+    """Ask the launcher, since MPI would need a call on ranks that may never make one."""
+    counts = (re.match(r"\d+", os.environ.get(name, "")) for name in _LOCAL_RANKS)
+    return max((int(count[0]) for count in counts if count), default=1)
+
+
 def _pieces(count: int, shape: tuple[int, ...], dtype: np.dtype) -> list[slice]:
     """Split ``count`` rows of this shape into runs that fit a message, of one row at least."""
     step = max(1, _PIECE_BYTES // max(1, math.prod(shape) * dtype.itemsize))
     return [slice(start, min(start + step, count)) for start in range(0, count, step)]
 
 
-def _portable(fault: Exception | None) -> Exception | None:
+def _portable(fault: BaseException | None) -> BaseException | None:
     """Return an exception that is sure to survive pickling."""
     try:
         pickle.loads(pickle.dumps(fault))

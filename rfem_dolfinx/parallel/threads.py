@@ -1,10 +1,10 @@
 """Threads for a batch: as many as BLAS may use, and never more than this rank's share of cores."""
 
 import os
+import threading
 from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor, wait
 from contextlib import AbstractContextManager, contextmanager, nullcontext, suppress
-from contextvars import ContextVar
 from functools import cache
 from typing import Any
 
@@ -12,10 +12,13 @@ import numba
 
 from rfem_dolfinx.parallel.comm import Ranks
 
+_FREE = nullcontext()
 # Threads are kept between calls: a new one is slow to start, and may start on its parent's core.
 _idle: list[ThreadPoolExecutor] = []
-# The threads that `limited_blas` has taken from BLAS for `in_parts`, or 0.
-_lent: ContextVar[int] = ContextVar("lent", default=0)
+# One thread at a time may limit BLAS. A second would note the first one's limit, and restore that.
+_turn = threading.RLock()
+# The threads that BLAS had before it was limited, or 0.
+_lent = 0
 
 
 @cache
@@ -27,19 +30,26 @@ def _blas() -> Any:
     return ThreadpoolController().select(user_api="blas")
 
 
+@cache
+def _share_of_cores(on_node: int) -> int:
+    # A rank that is bound to a few cores has them to itself; unbound ranks share the machine's.
+    cores = int(numba.config.NUMBA_NUM_THREADS)  # type: ignore[attr-defined]
+    return max(1, min(cores, (os.cpu_count() or 1) // on_node))
+
+
+def _blas_threads() -> int:
+    """Return how many threads BLAS has now, or 0 if that cannot be told."""
+    libraries = _blas().lib_controllers if _blas() else ()
+    return max([library.num_threads or 0 for library in libraries], default=0)
+
+
 def thread_count(ranks: Ranks) -> int:
     """Return how many threads this rank may use now."""
-    if lent := _lent.get():
-        return lent
-    cores = int(numba.config.NUMBA_NUM_THREADS)  # type: ignore[attr-defined]
-    libraries = _blas().lib_controllers if _blas() else []
-    asked = os.environ.get("OMP_NUM_THREADS", "")
-    allowed = max(
-        (library.num_threads for library in libraries),
-        default=int(asked) if asked.isdigit() else cores,
-    )
-    # A rank that is bound to a few cores has them to itself; unbound ranks share the machine's.
-    return max(1, min(allowed, cores, (os.cpu_count() or 1) // ranks.on_node))
+    share = _share_of_cores(ranks.on_node)
+    if share > 1 and (allowed := _lent or _blas_threads()):
+        return min(share, allowed)
+    asked = os.environ.get("OMP_NUM_THREADS", "") if share > 1 else ""
+    return max(1, min(share, int(asked))) if asked.isdigit() else share
 
 
 def limited_blas(ranks: Ranks, fields: int = 1) -> AbstractContextManager[Any]:
@@ -48,22 +58,27 @@ def limited_blas(ranks: Ranks, fields: int = 1) -> AbstractContextManager[Any]:
     Amid a block of so many ``fields`` that `in_parts` shares them out, keep it to one thread: its
     workers spin for a while after each call, on the cores that ours need next.
     """
-    shared = len(_parts(fields, ranks)) > 1
-    if (ranks.on_node == 1 and not shared) or not _blas():
-        return nullcontext()
-    if shared or _lent.get():
-        return _lending(thread_count(ranks))
-    return _blas().limit(limits=thread_count(ranks))  # type: ignore[no-any-return]
+    if fields <= 8 and ranks.on_node == 1:
+        return _FREE
+    threads, share = _blas_threads(), _share_of_cores(ranks.on_node)
+    limit = 1 if fields > 8 else share
+    return _limited(limit, threads) if threads > limit else _FREE
 
 
 @contextmanager
-def _lending(threads: int) -> Iterator[None]:
-    token = _lent.set(threads)
+def _limited(limit: int, threads: int) -> Iterator[None]:
+    global _lent
+    if not _turn.acquire(blocking=False):
+        yield
+        return
+    before = _lent
     try:
-        with _blas().limit(limits=1):
+        _lent = before or threads
+        with _blas().limit(limits=limit):
             yield
     finally:
-        _lent.reset(token)
+        _lent = before
+        _turn.release()
 
 
 def in_parts(work: Callable[[slice], None], count: int, ranks: Ranks) -> None:
@@ -74,14 +89,12 @@ def in_parts(work: Callable[[slice], None], count: int, ranks: Ranks) -> None:
         return
     with _borrowed_pool() as pool:
         others = []
-        try:
-            with suppress(RuntimeError):  # Once the main thread has ended, a pool takes no work.
-                for part in rest:
-                    others.append(pool.submit(work, part))
-            for part in (first, *rest[len(others) :]):
-                work(part)
-        finally:
-            wait(others)
+        with suppress(RuntimeError):  # Once the main thread has ended, a pool takes no work.
+            for part in rest:
+                others.append(pool.submit(work, part))
+        for part in (first, *rest[len(others) :]):
+            work(part)
+        wait(others)
     for other in others:
         other.result()
 
@@ -104,8 +117,10 @@ def _borrowed_pool() -> Iterator[ThreadPoolExecutor]:
         pool = ThreadPoolExecutor(os.cpu_count(), thread_name_prefix="rfem_dolfinx")
     try:
         yield pool
-    finally:
-        _idle.append(pool)
+    except BaseException:
+        pool.shutdown()  # Wherever an interrupt came, no thread may go on writing after it.
+        raise
+    _idle.append(pool)
 
 
 def _stop_idle_pools() -> None:

@@ -21,6 +21,7 @@ class Sampler:
     Attributes:
         ranks: The processes that share the mesh.
         reader: The reader of fields.
+        variables: The coefficient and the parameters.
         prior: The problem's random field, or None.
         loads: The number of loads, or 0.
         outputs: The number of outputs.
@@ -34,20 +35,24 @@ class Sampler:
         model = driver.routes.model
         self._driver, self._guard = driver, guard
         self.ranks, self.reader, self.prior = model.system.ranks, model.reader, prior
+        self.variables = model.variables
         self.loads, self.outputs = len(model.loads or ()), len(model.outputs or ())
         self.exact = not driver.sketches and (driver.rtol or driver.default_aim) <= _EXACT
         expansion = model.variables.expansion
         self.modes = 0 if expansion is None else len(expansion.modes)
 
-    def cheap(self, fields: Any = None, xi: Any = None, solutions: bool = True) -> Samples:
+    def cheap(
+        self, fields: Any = None, xi: Any = None, solutions: bool = True, parameters: Any = None
+    ) -> Samples:
         """Return the plain sketch's answers, unaudited, unless the problem is solved in full."""
         driver, routes = self._driver, self._driver.routes
+        queries = fields, parameters, xi
         if not driver.sketches:
-            rows, values = self._in_full(driver.rtol or driver.default_aim, driver.rtol, fields, xi)
+            rows, values = self._in_full(driver.rtol or driver.default_aim, driver.rtol, queries)
             return rows if solutions else None, values
         all_rows, all_values = [], []
         with self._guard():
-            for block in self._blocks(fields, xi):
+            for block in self._blocks(queries):
                 found = routes.reduced.solve(block)
                 shape = found.coordinates.shape[:2]
                 if solutions:
@@ -59,15 +64,17 @@ class Sampler:
                 driver.stream.counts["sketched"] += len(block)
         return self._joined(all_rows, all_values)
 
-    def accurate(self, rtol: float, fields: Any = None, xi: Any = None) -> Samples:
+    def accurate(
+        self, rtol: float, fields: Any = None, xi: Any = None, parameters: Any = None
+    ) -> Samples:
         """Return the answers of solutions that are within ``rtol``."""
-        return self._in_full(rtol, rtol, fields, xi)
+        return self._in_full(rtol, rtol, (fields, parameters, xi))
 
-    def _in_full(self, aim: float, limit: float | None, fields: Any, xi: Any) -> Samples:
+    def _in_full(self, aim: float, limit: float | None, queries: Any) -> Samples:
         driver, routes, all_rows, all_values = self._driver, self._driver.routes, [], []
         name = "max_error" if limit is None else "rtol"
         with self._guard():
-            for whole in self._blocks(fields, xi):
+            for whole in self._blocks(queries):
                 found = routes.guess(whole, aim)
                 for first in range(0, len(whole), routes.full.chunk):
                     part = slice(first, first + routes.full.chunk)
@@ -81,8 +88,8 @@ class Sampler:
                         all_values.append(routes.full.output(block, solved.rows))
         return self._joined(all_rows, all_values)
 
-    def _blocks(self, fields: Any, xi: Any) -> Iterator[Block]:
-        for block in self._driver.routes.model.variables.batch(fields, None, xi).blocks:
+    def _blocks(self, queries: Any) -> Iterator[Block]:
+        for block in self._driver.routes.model.variables.batch(*queries).blocks:
             self._driver.balance.check(block)
             yield block
 

@@ -8,6 +8,7 @@ import numpy as np
 
 from rfem_dolfinx.discrete.block import Block
 from rfem_dolfinx.discrete.expressions import is_uniform
+from rfem_dolfinx.discrete.fields import real_array
 from rfem_dolfinx.discrete.linear_forms import LinearForms, WeightedForm
 from rfem_dolfinx.discrete.weights import uniform_values
 from rfem_dolfinx.parallel.comm import Ranks
@@ -98,15 +99,12 @@ def on_own_dofs(
 def output_weights(weights: Any, loads: int, count: int) -> np.ndarray:
     """Return a row of the outputs' weights for each load. They are all 1 by default."""
     shape = (loads, count) if loads else (count,)
-    values = np.ones(shape) if weights is None else np.atleast_1d(np.asarray(weights))
-    if values.dtype.kind not in "fiub" or values.shape != shape:
+    values = np.ones(shape) if weights is None else np.atleast_1d(real_array(weights, "weights"))
+    if values.shape != shape:
         wanted = f"{count} real numbers, one for each output"
         if loads:
             wanted = f"real numbers of shape {shape}, one for each load and output"
-        raise ValueError(
-            f"weights must be {wanted}, "
-            f"not an array of shape {values.shape} and type {values.dtype}"
-        )
+        raise ValueError(f"weights must be {wanted}, not an array of shape {values.shape}")
     if not np.isfinite(values).all():
         raise ValueError(
             f"weights must be finite, but weight {np.isfinite(values).argmin()} is not"

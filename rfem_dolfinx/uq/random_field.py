@@ -9,10 +9,10 @@ import numpy as np
 from dolfinx import fem
 
 from rfem_dolfinx.discrete.expansion import Expansion, read_xi
+from rfem_dolfinx.forms.halo import Halo
 from rfem_dolfinx.forms.spaces import lengths, ranks_of
 from rfem_dolfinx.parallel.comm import Ranks
 from rfem_dolfinx.parallel.threads import limited_blas
-from rfem_dolfinx.uq.ghosts import update_ghosts
 from rfem_dolfinx.uq.karhunen_loeve import karhunen_loeve
 
 # The most that one call's fields may take on a rank.
@@ -74,8 +74,6 @@ class RandomField:
         with limited_blas(ranks):
             table, kept = karhunen_loeve(space, scales, nu, None if modes is None else int(modes))
         table *= std
-        update_ghosts(space, table)
-        update_ghosts(space, centre)
         self._adopt(space, Expansion(centre, table, bool(log)), kept)
 
     @classmethod
@@ -96,8 +94,6 @@ class RandomField:
             table = _read_modes(modes, space)
             centre = _read_mean(mean, space)
         ranks.require_same("number of modes, and log", (len(table), bool(log)))
-        update_ghosts(space, table)
-        update_ghosts(space, centre)
         field = cls.__new__(cls)
         field._adopt(space, Expansion(centre, table, bool(log)), 1.0)
         return field
@@ -147,6 +143,9 @@ class RandomField:
         return f"RandomField: {kind}, {self.size} modes, {self.variance_kept:.1%} of the variance"
 
     def _adopt(self, space: fem.FunctionSpace, expansion: Expansion, kept: float) -> None:
+        halo = Halo(space)
+        halo.update_ghosts(expansion.modes.T)
+        halo.update_ghosts(expansion.mean)
         self.space = space
         self.size = len(expansion.modes)
         self.variance_kept = kept

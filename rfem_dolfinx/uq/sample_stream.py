@@ -8,8 +8,8 @@ import numpy as np
 from dolfinx import fem
 
 from rfem_dolfinx.errors import ConvergenceError, warn_caller
+from rfem_dolfinx.forms.halo import Halo
 from rfem_dolfinx.forms.spaces import lengths
-from rfem_dolfinx.uq.ghosts import update_ghosts
 from rfem_dolfinx.uq.moments import Accumulator, Statistics, Total
 from rfem_dolfinx.uq.random_field import RandomField
 
@@ -58,34 +58,39 @@ class SampleStream:
 
     def block_size(self, corrected: bool) -> int:
         """Return how many samples to take at a time. Collective."""
-        width = 0 if self._in_xi else self._sampler.reader.owned
+        starts = self._sampler.variables.starts
+        width = starts[-1] - (starts[0] if self._in_xi else 0)
         if corrected or self._solution is not None:
             width = max(width, self._dofs)
         width = max(width, max(self._sampler.loads, 1) * self._sampler.outputs, 1)
         return int(np.clip(_BLOCK_VALUES // self._sampler.ranks.max(width), 1, _BLOCK_SAMPLES))
 
-    def draw(self, indices: range) -> np.ndarray:
-        """Return a row for each of these samples: its ``xi``, or else its field. This is local."""
+    def draw(self, indices: range) -> dict[str, Any]:
+        """Return these samples' ``xi``, or else their fields and parameters. This is local."""
         seeds = (np.random.SeedSequence(self._entropy, spawn_key=(index,)) for index in indices)
         generators = map(np.random.default_rng, seeds)
         if isinstance(self._draw, RandomField):
             xi = np.empty((len(indices), self._draw.size))
             for row, rng in zip(xi, generators):
                 rng.standard_normal(out=row)
-            return xi if self._in_xi else self._draw.expand(xi)
-        reader = self._sampler.reader
-        fields = np.empty((len(indices), reader.owned))  # A copy: `draw` may refill one array.
-        for row, index, rng in zip(fields, indices, generators):
+            return {"xi": xi} if self._in_xi else {"fields": self._draw.expand(xi)}
+        reader, variables = self._sampler.reader, self._sampler.variables
+        # Copies: `draw` may refill one array, and set parameters as it goes.
+        fields = np.empty((len(indices), reader.owned))
+        noted = np.empty((len(indices), variables.starts[-1] - variables.starts[0]))
+        for row, present, index, rng in zip(fields, noted, indices, generators):
             row[:] = reader.one(self._draw(rng), f"sample {index} from draw")[: reader.owned]
-        return fields
+            reader.guard()
+            present[:] = variables.present()
+        return {"fields": fields, "parameters": variables.rows_of(noted)}
 
-    def check_parts_differ(self, fields: np.ndarray) -> None:
+    def check_parts_differ(self, drawn: dict[str, Any]) -> None:
         """Warn if two ranks of a distributed mesh have drawn the same run of noise. Collective."""
         ranks = self._sampler.ranks
         is_shared = self._sampler.reader.shape is not None  # Every rank holds the same Constants.
         if ranks.size == 1 or is_shared or isinstance(self._draw, RandomField):
             return
-        heads = ranks.gather(fields[0, :_COMPARED_VALUES])
+        heads = ranks.gather(drawn["fields"][0, :_COMPARED_VALUES])
         noisy = [
             head.tobytes() for head in heads if np.count_nonzero(np.diff(head)) >= _NOISY_STEPS
         ]
@@ -97,19 +102,20 @@ class SampleStream:
                 UserWarning,
             )
 
-    def add(self, drawn: np.ndarray, indices: range, corrected: bool) -> None:
+    def add(self, drawn: dict[str, Any], indices: range, corrected: bool) -> None:
         """Solve for what `draw` returned, and add the solutions and outputs to the sums."""
         if not indices:
             return
-        given = {"xi" if self._in_xi else "fields": drawn}
         accurate = None, None
         try:
-            cheap = self._sampler.cheap(**given, solutions=corrected or self._solution is not None)
+            cheap = self._sampler.cheap(**drawn, solutions=corrected or self._solution is not None)
             if corrected:
-                accurate = self._sampler.accurate(self._tolerance(cheap[0]), **given)
+                accurate = self._sampler.accurate(self._tolerance(cheap[0]), **drawn)
         except (ValueError, ConvergenceError) as fault:
             # The problem counts fields from the start of the block, which the user never sees.
-            text = re.sub(r"field (\d+)", lambda k: f"sample {indices[int(k[1])]}", str(fault))
+            text = re.sub(
+                r"(?:field|row) (\d+)", lambda k: f"sample {indices[int(k[1])]}", str(fault)
+            )
             fault.args = (text,)
             raise
         for sums, values, exact in zip((self._solution, self._outputs), cheap, accurate):
@@ -122,8 +128,9 @@ class SampleStream:
         if self._solution is not None:
             owned, padded = lengths(self._space)
             arrays = self._by_load(self._solution.statistics(total), owned, padded)
+            halo = Halo(self._space)
             for array in arrays:
-                update_ghosts(self._space, array)
+                halo.update_ghosts(array.T)
             solution = Statistics(*arrays)
         if self._outputs is not None:
             count = self._sampler.outputs

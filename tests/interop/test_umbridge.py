@@ -107,7 +107,10 @@ def test_bad_input_gets_an_error_reply_and_the_server_goes_on(url):
         (([["a"] * 5],), "xi has values of type"),
         (([[None] * 5],), "xi must be finite"),
         (([[1e6] * 5],), "finite"),
+        (([[10**400] * 5],), "not an array of real numbers"),
+        (([[{}] * 5],), "not an array of real numbers"),
         (([[0.0] * 5], {"rtol": "tight"}), "rtol"),
+        (([[0.0] * 5], {"rtol": 10**400}), "rtol"),
     ]:
         with pytest.raises(Exception, match=f"InvalidInput: .*{message}"):
             client(*arguments)
@@ -126,6 +129,9 @@ def test_without_a_server_bad_input_is_a_value_error(local):
     case, _, (model, _) = local
     with pytest.raises(ValueError, match=r"xi has shape \(2,\), but needs 5"):
         model([[0, 0]])
+    for request in ({"a": [0.0] * 5}, "a", 3, None):
+        with pytest.raises(ValueError, match="a list of one list"):
+            model(request)
     with pytest.raises(ValueError, match="no outputs"):
         rfem.interop.umbridge_model(case.sketched())
 
