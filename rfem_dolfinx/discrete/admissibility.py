@@ -6,6 +6,7 @@ from functools import cached_property, partial
 import numpy as np
 
 from rfem_dolfinx.discrete.expressions import Formula, describe, evaluate
+from rfem_dolfinx.discrete.pencils import CellPencils, least_pivots
 from rfem_dolfinx.discrete.weights import Weights
 from rfem_dolfinx.kernels.simd import kernel, read_only
 from rfem_dolfinx.parallel.comm import Ranks
@@ -35,6 +36,8 @@ class Admissible:
         optional: The optional terms.
         floating: Whether only those hold the solution's level, so that not all may be zero.
         labels: What a message calls each cell, unless that is its index.
+        pencils: Each cell's own matrices, which take the place of ``pencil`` if fixed factors vary
+            in space. All the coupled terms are then one group.
     """
 
     weights: Weights
@@ -49,6 +52,7 @@ class Admissible:
     optional: tuple[int, ...] = ()
     floating: bool = False
     labels: np.ndarray | None = None
+    pencils: CellPencils | None = None
 
     @cached_property
     def groups(self) -> list[list[int]]:
@@ -69,6 +73,7 @@ class Admissible:
             support=self.support.take(cells, axis=1),
             midpoints=None if self.midpoints is None else self.midpoints[cells],
             labels=cells if self.labels is None else self.labels[cells],
+            pencils=self.pencils and self.pencils.restricted(cells),
         )
 
     def check(self, data: np.ndarray, numbers: np.ndarray, ranks: Ranks) -> list[np.ndarray]:
@@ -130,7 +135,26 @@ class Admissible:
 
     def least_eigenvalue(self, weights: np.ndarray) -> np.ndarray:
         """Estimate the least eigenvalue of the coupled terms in each cell, by the least pivot."""
-        return np.min([_least_pivots(weights[group], self.pencil) for group in self.groups], axis=0)
+        return np.min([self._least_pivots(weights[group]) for group in self.groups], axis=0)
+
+    def _least_pivots(self, weights: np.ndarray) -> np.ndarray:
+        if self.pencils is not None:
+            return self.pencils.least_pivots(weights)
+        return np.asarray(least_pivots(weights, self.pencil))
+
+    def _indefinite(self, weights: np.ndarray, group: list[int]) -> np.ndarray:
+        """Tell in which cells a group of coupled terms is not positive definite."""
+        support = self.support[group]
+        weights = np.where(support, weights[group], 0.0)
+        positive = (weights > 0) | ~support
+        if not self.signed and positive.all():
+            return np.zeros(weights.shape[1], dtype=bool)
+        definite = self._least_pivots(weights) > 1e-14 * np.abs(weights).max(axis=0)
+        if not self.signed:
+            definite |= positive.all(axis=0)
+        # Such a mean is no longer the cell's weight once it is negative at a point.
+        means = [self.weights.formulas[term][0] == "positive_mean" for term in group]
+        return np.asarray(~(definite & positive[means].all(axis=0)) & support.any(axis=0))
 
     def _own(self, data: np.ndarray) -> np.ndarray:
         """Return the coefficient's values, without ghosts if no weight reads those."""
@@ -181,9 +205,8 @@ class Admissible:
             need = "coefficient must be a symmetric tensor"
             found.append((skew & self.support.any(axis=0), need, weights))
         for group in self.groups:
-            indefinite = _indefinite(weights[group], self.pencil, self.signed)
             need = "coefficient must give a positive definite tensor"
-            found.append((indefinite & self.support[group[0]], need, weights[group]))
+            found.append((self._indefinite(weights, group), need, weights[group]))
         return found
 
 
@@ -196,30 +219,3 @@ def _mark(weights: np.ndarray, support: np.ndarray, least: float, doubtful: np.n
             weight = weights[row, cell]
             faults += support[cell] & ~((weight > least) & (weight < np.inf))
         doubtful[row] |= faults > 0
-
-
-def _indefinite(weights: np.ndarray, pencil: np.ndarray, signed: bool) -> np.ndarray:
-    if not signed and (weights > 0).all():
-        return np.zeros(weights.shape[1], dtype=bool)
-    definite = _least_pivots(weights, pencil) > 1e-14 * np.abs(weights).max(axis=0)
-    return np.asarray(~definite if signed else ~(definite | (weights > 0).all(axis=0)))
-
-
-@kernel
-def _least_pivots(weights: np.ndarray, pencil: np.ndarray) -> np.ndarray:
-    terms, size, _ = pencil.shape
-    least, matrix = np.full(weights.shape[1], np.inf), np.empty((size, size))
-    for cell in range(len(least)):
-        for i in range(size):
-            for j in range(i + 1):
-                entry = 0.0
-                for term in range(terms):
-                    entry += weights[term, cell] * pencil[term, i, j]
-                for k in range(j):
-                    entry -= matrix[i, k] * matrix[j, k] / matrix[k, k]
-                matrix[i, j] = entry
-            if not matrix[i, i] >= least[cell]:
-                least[cell] = matrix[i, i]
-            if not least[cell] > 0:
-                break
-    return least

@@ -6,6 +6,7 @@ from itertools import product
 
 import numpy as np
 
+from rfem_dolfinx.discrete.pencils import CellPencils
 from rfem_dolfinx.forms.blame import blame
 from rfem_dolfinx.forms.coupling import couple
 from rfem_dolfinx.forms.definiteness import pack_symmetric
@@ -23,12 +24,14 @@ class Signs:
     Attributes:
         coupled: The coupled terms, in groups of ``len(pencil)``.
         pencil: Their matrices in a typical cell.
+        pencils: Their matrices in every cell, if none is typical.
         positive: Whether each term's weight is positive in every admissible field.
         optional: The terms whose weight may be zero.
     """
 
     coupled: tuple[int, ...]
     pencil: np.ndarray
+    pencils: CellPencils | None
     positive: tuple[bool, ...]
     optional: tuple[int, ...] = ()
 
@@ -76,15 +79,17 @@ def expanded_operator(
             parents += family
         if family[0] in coupling.terms:
             choices.append(places)
-    coupled = []
-    for choice in product(*choices):
-        place = {t: index for each in choice for t, index in each.items()}
-        coupled += [place[t] for t in coupling.terms]
-    signs = Signs(
-        coupled=tuple(coupled),
-        pencil=coupling.pencil,
-        positive=tuple(t not in coupling.any_sign for t in parents),
-    )
+    positive = [t not in coupling.any_sign for t in parents]
+    if coupling.pencil is None:
+        coupled = [index for index, t in enumerate(parents) if t in coupling.terms]
+        pencil, chosen = np.empty((len(coupled), 0, 0)), [terms[t] for t in coupled]
+        pencils = CellPencils(tuple(t.tensors for t in chosen), tuple(t.definite for t in chosen))
+    else:
+        coupled, pencil, pencils = [], coupling.pencil, None
+        for choice in product(*choices):
+            place = {t: index for each in choice for t, index in each.items()}
+            coupled += [place[t] for t in coupling.terms]
+    signs = Signs(tuple(coupled), pencil, pencils, tuple(positive))
     return replace(operator, terms=tuple(terms)), signs
 
 

@@ -16,12 +16,13 @@ class Coupling:
     Attributes:
         terms: Their indices.
         pencil: Shape ``(len(terms), m, m)``: their matrices in one cell, without the common kernel.
-            Every cell's are congruent to these, so these decide definiteness for all.
+            Every cell's are congruent to these, so these decide definiteness for all. It is None
+            where fixed factors vary in space, and each cell must be judged by its own.
         any_sign: Those whose weight may be zero or negative in an admissible field.
     """
 
     terms: tuple[int, ...]
-    pencil: np.ndarray
+    pencil: np.ndarray | None
     any_sign: tuple[int, ...]
 
 
@@ -36,11 +37,28 @@ def couple(operator: Operator, nd: int, ranks: Ranks) -> tuple[Operator, Couplin
     if fixed is None or fixed.definite:
         if (coupling := _find_coupling(operator.terms, nd, ranks)) is not None:
             return operator, coupling
-    if fixed is None or not fixed.ignores_constants:
+    if fixed is not None and fixed.ignores_constants:
+        operator = replace(operator, terms=(*operator.terms, fixed), fixed=None)
+        if (coupling := _find_coupling(operator.terms, nd, ranks)) is not None:
+            return operator, coupling
+    elif fixed is not None and not fixed.definite:
         return None
-    whole = replace(operator, terms=(*operator.terms, fixed), fixed=None)
-    coupling = _find_coupling(whole.terms, nd, ranks)
-    return None if coupling is None else (whole, coupling)
+    coupling = _without_typical_cell(operator.terms, ranks)
+    return None if coupling is None else (operator, coupling)
+
+
+def _without_typical_cell(terms: tuple[Term, ...], ranks: Ranks) -> Coupling | None:
+    """Couple a tensor's entries though some vanish in places, as in fibres along an axis."""
+    group = tuple(t for t, term in enumerate(terms) if term.ignores_constants)
+    covered = np.any(
+        [each.support & (each.definite and each.ignores_constants) for each in terms], 0
+    )
+    for term in terms:
+        if not term.definite and (
+            not term.ignores_constants or ranks.any((term.support & ~covered).any())
+        ):
+            return None
+    return Coupling(group, None, group)
 
 
 def _find_coupling(terms: tuple[Term, ...], nd: int, ranks: Ranks) -> Coupling | None:
@@ -70,7 +88,10 @@ def _find_coupling(terms: tuple[Term, ...], nd: int, ranks: Ranks) -> Coupling |
         felt = np.abs(alone.T @ units[~definite] @ alone).max(initial=0.0) > 1e-8
         if not definite[place] or not alone.size or felt:
             any_sign.append(term)
-    return Coupling(tuple(group), pencil / np.abs(pencil).max(), tuple(any_sign))
+    uniform = all(terms[t].uniform for t in group)
+    return Coupling(
+        tuple(group), pencil / np.abs(pencil).max() if uniform else None, tuple(any_sign)
+    )
 
 
 def _typical_cell(terms: list[Term], nd: int, ranks: Ranks) -> np.ndarray:

@@ -177,6 +177,7 @@ def _admissible(
         support=np.array([term.support for term in every]),
         coupled=signs.coupled,
         pencil=signs.pencil,
+        pencils=signs.pencils,
         signed=not all(term.definite for term in operator.terms),
         equal=operator.equal,
         midpoints=tables.setting.cells.midpoints,

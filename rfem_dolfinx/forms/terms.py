@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 import ufl
 from dolfinx import fem
+from ufl.algorithms import extract_type
 
 from rfem_dolfinx.discrete.expressions import UNIT, Formula, evaluate, is_uniform, product, scaled
 from rfem_dolfinx.errors import UnsupportedFormError
@@ -43,6 +44,7 @@ class Term:
         ignores_constants: Whether every cell matrix is zero on constants, as for diffusion.
         flipped: Whether the term was negative, and has had its sign moved into the weight.
         origin: The part of the form that it comes from, and the multiple of that part that it is.
+        uniform: Whether that part covers one subdomain, and has no factor that varies in space.
     """
 
     weight: Formula
@@ -52,6 +54,7 @@ class Term:
     ignores_constants: bool = False
     flipped: bool = False
     origin: tuple[int, float] = (0, 1.0)
+    uniform: bool = True
 
 
 @dataclass(frozen=True)
@@ -83,7 +86,7 @@ def integrated_operator(tables: LeafTables, keep_sums: bool) -> tuple[Operator, 
     found: list[Term] = []
     unpaired: dict[Formula, np.ndarray] = {}
     equal = []
-    for index, weight in enumerate(parts):
+    for index, (weight, integrals) in enumerate(parts.items()):
         matrices = source.of(index)
         if ranks.any(not np.isfinite(matrices).all()):
             raise UnsupportedFormError(
@@ -104,7 +107,8 @@ def integrated_operator(tables: LeafTables, keep_sums: bool) -> tuple[Operator, 
             symmetric *= factor
         if ranks.any(symmetric.any()):
             budget.take(symmetric)
-            found.append(Term(weight, symmetric, np.empty(0, bool), origin=(index, factor)))
+            term = Term(weight, symmetric, np.empty(0, bool), origin=(index, factor))
+            found.append(replace(term, uniform=_is_uniform(integrals)))
     if unpaired:
         raise blame(setting, "symmetric")
     if not found:
@@ -152,6 +156,14 @@ def _require_finite(values: np.ndarray, form: ufl.Form, name: str, setting: Sett
     if setting.ranks.any(not np.isfinite(values).all()):
         text = quote(form, setting.sources)
         raise ValueError(f"{name} has values that are NaN or infinite: {text}")
+
+
+def _is_uniform(integrals: list[ufl.Integral]) -> bool:
+    spatial = ufl.classes.Coefficient, ufl.classes.GeometricQuantity
+    varies = any(extract_type(each, kind) for each in integrals for kind in spatial)
+    return (
+        not varies and len({(each.integral_type(), each.subdomain_id()) for each in integrals}) == 1
+    )
 
 
 def _cell_tensors(parts: dict[Formula, Any], tables: LeafTables) -> CellTensors:

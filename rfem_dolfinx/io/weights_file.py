@@ -14,6 +14,7 @@ from rfem_dolfinx.discrete.leaves import Interpolant, Leaves
 from rfem_dolfinx.discrete.linear_forms import WeightedForm
 from rfem_dolfinx.discrete.operator import AffineOperator
 from rfem_dolfinx.discrete.parameters import ParameterSpace, Variable
+from rfem_dolfinx.discrete.pencils import CellPencils
 from rfem_dolfinx.discrete.weights import Weights
 from rfem_dolfinx.io.container import Archive
 from rfem_dolfinx.io.layout import Layout
@@ -95,6 +96,9 @@ def admissible_archive(admissible: Admissible, layout: Layout) -> Archive:
     for name in ("operator_terms", "coupled", "signed", "equal", "optional", "floating"):
         facts[name] = getattr(admissible, name)
     arrays |= {"support": layout.by_cell(admissible.support.T), "pencil": admissible.pencil}
+    if (pencils := admissible.pencils) is not None:
+        facts["definite"] = pencils.definite
+        arrays |= {f"pencil_{t}": layout.by_cell(each) for t, each in enumerate(pencils.matrices)}
     if admissible.labels is not None and admissible.midpoints is not None:
         arrays["labels"], arrays["midpoints"] = admissible.labels, admissible.midpoints
     return facts, arrays
@@ -102,6 +106,8 @@ def admissible_archive(admissible: Admissible, layout: Layout) -> Archive:
 
 def admissible_from(facts: Facts, arrays: Arrays) -> Admissible:
     """Return the conditions on a whole row of data."""
+    definite = tuple(facts.get("definite", ()))
+    matrices = tuple(arrays[f"pencil_{t}"].copy() for t in range(len(definite)))
     return Admissible(
         weights_from(facts, arrays),
         facts["operator_terms"],
@@ -114,6 +120,7 @@ def admissible_from(facts: Facts, arrays: Arrays) -> Admissible:
         optional=tuple(facts["optional"]),
         floating=facts["floating"],
         labels=arrays["labels"].copy() if "labels" in arrays else None,
+        pencils=CellPencils(matrices, definite) if definite else None,
     )
 
 

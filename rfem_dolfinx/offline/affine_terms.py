@@ -89,6 +89,10 @@ def _witnesses(system: FullSystem) -> tuple[Admissible, np.ndarray]:
         *(np.broadcast_to(f, (len(f), leaves.cells)) for f in leaves.fixed),
     ]
     traits = np.vstack(parts, dtype=np.float64).T
+    pencils, marks = admissible.pencils, traits[:, :0]
+    if pencils is not None and admissible.signed:  # Whether a sum is definite differs by cell.
+        marks = np.hstack(pencils.matrices)
+    count, traits = traits.shape[1], np.hstack([traits, marks])
     midpoints = np.zeros((len(traits), 0)) if admissible.midpoints is None else admissible.midpoints
     first, local = _distinct(traits)
     mine = np.column_stack([traits[first], first, midpoints[first]])
@@ -96,7 +100,7 @@ def _witnesses(system: FullSystem) -> tuple[Admissible, np.ndarray]:
     assert every is not None
     kept, among = _distinct(every[:, :width])
     start = sum(ranks.gather(len(mine))[: ranks.rank])
-    support, *fixed = np.split(every[kept, :width].T, np.cumsum([len(p) for p in parts])[:-1])
+    support, *fixed = np.split(every[kept, :count].T, np.cumsum([len(p) for p in parts])[:-1])
     few = Leaves(
         len(kept),
         0,
@@ -105,8 +109,12 @@ def _witnesses(system: FullSystem) -> tuple[Admissible, np.ndarray]:
         fixed=tuple(map(np.ascontiguousarray, fixed)),
         names=leaves.names,
     )
+    if pencils is not None:
+        stacked = (ranks.stack_rows(each[first], everywhere=True) for each in pencils.matrices)
+        pencils = replace(pencils, matrices=tuple(np.asarray(each)[kept] for each in stacked))
     witnesses = replace(
         admissible,
+        pencils=pencils,
         weights=Weights(admissible.weights.formulas, few),
         support=np.ascontiguousarray(support > 0),
         midpoints=every[kept, width + 1 :],

@@ -6,7 +6,8 @@ body's potential u and the electrodes' potentials U for currents I solve
     A u = B U,    D U - B' u = I.
 
 So Y U = I, for the admittance matrix Y = D - G with G = B' A^-1 B, and a change in the conductivity
-changes U by Y^+ dG U. G is the outputs of a problem whose loads and outputs are both B.
+changes U by Y^-1 dG U, where Y^-1 grounds one electrode.
+G is the outputs of a problem whose loads and outputs are both B.
 """
 
 import os
@@ -83,9 +84,11 @@ class ElectrodeModel:
             The shape of ``currents``, after an axis of length N if there are several fields.
         """
         currents = self._patterns(currents, "currents", balanced=True)
-        if isinstance(p, Iterator):  # The fields may be needed twice, and may share one array.
-            p = [np.array(each.x.array if isinstance(each, fem.Function) else each) for each in p]
-        return np.asarray(currents @ self._resistances(p)[0])
+        with self._ranks.together():
+            if isinstance(p, Iterator):  # The fields may be needed twice, and may share one array.
+                p = [np.array(f.x.array if isinstance(f, fem.Function) else f) for f in p]
+        potentials = currents @ self._resistances(p)[0]
+        return np.asarray(potentials - potentials.mean(axis=-1, keepdims=True))
 
     def jacobian(self, currents: Any, measure: Any, p: Any = None) -> np.ndarray:
         """Return the derivative of ``voltages(currents, p) @ measure.T`` in one field.
@@ -181,7 +184,7 @@ class ElectrodeModel:
         )
 
     def _resistances(self, p: Any) -> tuple[np.ndarray, float]:
-        """Return Y^+ for each field, and the tolerance that its solves needed.
+        """Return Y^-1 for each field, and the tolerance that its solves needed.
 
         A good contact makes D much larger than Y, and amplifies a solve's error by their ratio.
         """
@@ -194,7 +197,7 @@ class ElectrodeModel:
             # In powers of ten, so that a stream of like fields seldom has to be solved again.
             self._amplification = max(self._amplification, 10 ** np.ceil(np.log10(ratio)))
             if self._tolerance() == rtol:
-                return _pseudoinverse(admittance), rtol
+                return _grounded_inverse(admittance), rtol
 
     def _tolerance(self) -> float:
         return float(max(self._rtol / self._amplification, min(self._rtol, _TIGHTEST_RTOL)))
@@ -208,6 +211,8 @@ class ElectrodeModel:
         resistances, rtol = self._resistances(p)
         if resistances.ndim > 2:
             raise ValueError(f"a Jacobian is taken at one field, but p holds {len(resistances)}")
+        # The potentials that are measured sum to zero.
+        measure = measure - measure.mean(axis=-1, keepdims=True)
         return currents @ resistances, measure @ resistances, rtol
 
     def _patterns(self, values: Any, name: str, balanced: bool) -> np.ndarray:
@@ -244,17 +249,24 @@ def _admittance(transfer: np.ndarray) -> np.ndarray:
     return np.asarray(admittance)
 
 
-def _pseudoinverse(admittance: np.ndarray) -> np.ndarray:
-    """Invert Y on the vectors that sum to zero, by giving the constant one Y's mean eigenvalue."""
+def _grounded_inverse(admittance: np.ndarray) -> np.ndarray:
+    """Invert Y with its best connected electrode grounded, and its diagonal scaled to 1.
+
+    An idle electrode's huge resistance then stays in its own entry, and costs the others no digits.
+    """
     count = admittance.shape[-1]
-    scale = np.einsum("...ee->...", admittance)[..., None, None] / count
-    try:
-        inverse = np.linalg.inv(admittance + scale / count)
-    except np.linalg.LinAlgError:
-        inverse = np.full_like(admittance, np.nan)
-    if not (np.abs(inverse * scale) < _LARGEST_CONDITION).all():
+    diagonal = np.einsum("...ee->...e", admittance)
+    grounded = np.arange(count) == diagonal.argmax(axis=-1)[..., None]
+    with np.errstate(all="ignore"):
+        roots = np.where(grounded, 0.0, diagonal**-0.5)
+        scales = roots[..., None] * roots[..., None, :]
+        try:
+            inverse = np.linalg.inv(admittance * scales + grounded[..., None] * np.eye(count))
+        except np.linalg.LinAlgError:
+            inverse = np.full_like(admittance, np.nan)
+    if not (np.abs(inverse) < _LARGEST_CONDITION).all():
         raise ValueError(
             "no current can flow between some of the electrodes: the mesh is in separate pieces, "
             "or the conductivity between them is next to zero"
         )
-    return np.asarray(inverse - 1 / (scale * count))
+    return np.asarray(inverse * scales)

@@ -209,3 +209,17 @@ def test_bad_tags_and_patterns_are_named_and_the_model_goes_on(tank):
     with pytest.raises(ValueError, match="linearise"):
         model.jacobian(np.tile(CURRENTS, (10**4, 1)), np.tile(MEASURE, (10**4, 1)), body.field())
     assert model.voltages(CURRENTS[0], body.field()) @ CURRENTS[0] > 0
+
+
+@pytest.mark.ranks
+@pytest.mark.parametrize(("z", "idle"), [(1e15, 2), (1e100, 0)])
+def test_an_idle_electrode_is_as_good_as_none(tank, z, idle):
+    body, others = tank[0], np.delete(np.arange(4), idle)
+    pairs, field = np.array([[1.0, -1.0, 0.0], [0.1, 0.2, -0.3]]), body.field()
+    without = body.model(electrodes=np.take(ELECTRODES, others))
+    model = body.model(contact_impedance=np.where(np.arange(4) == idle, z, body.z))
+    padded = np.insert(pairs, idle, 0.0, axis=1)
+    expected = without.voltages(pairs, field) @ pairs.T
+    assert model.voltages(padded, field) @ padded.T == pytest.approx(expected, rel=1e-7)
+    expected = without.jacobian(pairs, pairs, field)
+    assert model.jacobian(padded, padded, field) == pytest.approx(expected, abs=1e-7)
