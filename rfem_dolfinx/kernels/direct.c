@@ -35,14 +35,16 @@ struct task {
   int64_t load_stride, stride, count, slots, transpose, way, energy, pinned;
 };
 
-#define DOFS(dof) FOR(dof, 0, system->pattern->size)
+#define DOFS(dof) for (int64_t dof = 0, end = system->pattern->size; dof < end; dof++)
+/* So many dofs of every lane stay in the cache while each lane's row is written. */
+#define CHUNK 64
 
 /* `start` is the first matrix's row, and the others' are `stride` apart. */
 APART void gather(const struct block *block, const double *start, int64_t stride, wide *columns) {
   const double *rows[LANES];
   FOR(lane, 0, LANES) rows[lane] = start + block->rows[lane] * stride;
   FOR(dof, 0, block->system->pattern->size)
-  UNROLLED(lane, 0, LANES) LANE(columns[dof], lane) = rows[lane][dof];
+    UNROLLED(lane, 0, LANES) LANE(columns[dof], lane) = rows[lane][dof];
 }
 
 /* Take `along (across' columns)` off the columns. */
@@ -51,8 +53,11 @@ APART void project(const struct system *system, const double *across, const doub
   int64_t size = system->pattern->size;
   FOR(k, 0, system->nulls) {
     wide share = {0};
-    DOFS(dof) if (system->free[dof]) share += columns[dof] * across[k * size + dof];
-    DOFS(dof) columns[dof] -= share * along[k * size + dof];
+    DOFS(dof)
+      if (system->free[dof])
+        EACH_PART(h) share[h] += columns[dof][h] * across[k * size + dof];
+    DOFS(dof)
+      EACH_PART(h) columns[dof][h] -= share[h] * along[k * size + dof];
   }
 }
 
@@ -64,7 +69,7 @@ APART void put(const struct system *system, struct scratch *work, const struct t
   wide *vector = work->vector;
   int64_t slots = task->slots;
   if (!task->pinned) project(system, system->null_vectors, system->null_weights, vector);
-  DOFS(dof) steps[places[dof] * slots] = CONVERT(vector[dof], entry);
+  DOFS(dof) narrow(steps + places[dof] * slots, vector[dof]);
 }
 
 /* Solve for the first slots. The dofs that are not unknowns share a last row, and get zero. */
@@ -74,10 +79,12 @@ static void solve_slots(const struct block *block, struct scratch *work, const s
   int64_t first = SIDES == 2 && task->transpose, slots = task->slots;
   struct side sides[2];
   FOR(s, 0, SIDES)
-  sides[s] = (struct side){block->factor + s * plan->factor_length,
-                           block->inverses + s * plan->unknowns};
+    sides[s] = (struct side){block->factor + s * plan->factor_length,
+                             block->inverses + s * plan->unknowns};
   /* Leftovers would shrink with each pass, into subnormal numbers, which are slow. */
-  if (used < slots) FOR(i, 0, plan->unknowns) FOR(n, used, slots) work->steps[i * slots + n] = (entry){0};
+  if (used < slots)
+    FOR(i, 0, plan->unknowns)
+      FOR(n, used, slots) work->steps[i * slots + n] = (entry){0};
   substitute(slots, plan, sides[first], sides[OTHER(first)], work->steps, work->near);
   FOR(slot, 0, slots) work->steps[plan->unknowns * slots + slot] = (entry){0};
 }
@@ -89,18 +96,22 @@ APART void take(const struct block *block, struct scratch *work, const struct ta
   const int32_t *places = system->places + !task->transpose * system->pattern->size;
   const entry *steps = work->steps + slot;
   wide *vector = work->vector, size = {0};
-  int64_t slots = task->slots;
-  DOFS(dof) size += MAGNITUDE(vector[dof] = CONVERT(steps[places[dof] * slots], wide));
-  if (!add) work->sizes[slot] = size / (double)system->pattern->size;
+  int64_t slots = task->slots, dofs = system->pattern->size;
+  DOFS(dof) {
+    widen(vector[dof], steps + places[dof] * slots);
+    EACH_PART(h) size[h] += MAGNITUDE(vector[dof][h]);
+  }
+  if (!add)
+    EACH_PART(h) work->sizes[slot][h] = size[h] / (double)dofs;
   if (!task->pinned) project(system, system->null_weights, system->null_vectors, vector);
-  /* Spare lanes repeat the last matrix. */
-  int64_t lanes = 1;
-  double *rows[LANES];
-  FOR(lane, 1, LANES) lanes += block->rows[lane] != block->rows[lane - 1];
-  FOR(lane, 0, lanes)
-  rows[lane] = task->solutions + block->rows[lane] * task->stride + slot * system->pattern->size;
-  DOFS(dof) if (system->free[dof]) UNROLLED(lane, 0, LANES) if (lane < lanes)
-    rows[lane][dof] = LANE(vector[dof], lane) + (add ? rows[lane][dof] : 0.0);
+  const uint8_t *free = system->free;
+  for (int64_t first = 0; first < dofs; first += CHUNK)
+    FOR(lane, 0, LANES) {
+      if (lane && block->rows[lane] == block->rows[lane - 1]) break; /* The rest are spare. */
+      double *row = task->solutions + block->rows[lane] * task->stride + slot * dofs;
+      FOR(dof, first, MIN(first + CHUNK, dofs))
+        if (free[dof]) row[dof] = LANE(vector[dof], lane) + (add ? row[dof] : 0.0);
+    }
 }
 
 /* Write the probe, the load whose solution shows what rounding can do. See `linalg.refinement`. */
@@ -108,15 +119,17 @@ void probe(const struct block *block, int64_t transpose, wide *out) {
   const struct system *system = block->system;
 #if SIDES == 1
   const wide *diagonal = block->values + system->pattern->diagonal;
-  DOFS(dof) out[dof] = diagonal[dof] * system->shares[dof];
-  if (PRECISION == 4) {
-    FOR(lane, 0, LANES) block->least[lane] = __builtin_inf();
-    DOFS(dof) FOR(lane, 0, LANES) block->least[lane] = MIN(LANE(diagonal[dof], lane), block->least[lane]);
+  double *restrict least = block->least;
+  FOR(lane, 0, LANES) least[lane] = __builtin_inf();
+  DOFS(dof) {
+    EACH_PART(h) out[dof][h] = diagonal[dof][h] * system->shares[dof];
+    if (PRECISION == 4)
+      FOR(lane, 0, LANES) least[lane] = MIN(LANE(diagonal[dof], lane), least[lane]);
   }
 #else
   const double *scales = system->scales + !transpose * system->pattern->size;
-  magnitude_product(system->pattern, block->values, transpose, scales, out);
-  DOFS(dof) out[dof] *= system->shares[dof];
+  magnitude_product(system->pattern, *block->values, transpose, scales, *out);
+  DOFS(dof) *out[dof] *= system->shares[dof];
 #endif
 }
 
@@ -131,13 +144,13 @@ static void bound_contraction(const struct block *block, struct scratch *work,
     entry value = work->steps[system->places[side + dof] * task->slots + task->count];
     if (SIDES == 2 && system->scales[side + dof]) value *= (real)(1 / system->scales[side + dof]);
     FOR(lane, 0, LANES) {
-      real each = LANE(value, lane), size = each < 0 ? -each : each;
+      real each = ((real *)&value)[lane], size = each < 0 ? -each : each;
       peaks[lane] = size > peaks[lane] ? size : peaks[lane];
       spoiled[lane] += each - each;
     }
   }
   FOR(lane, 0, LANES)
-  block->contractions[task->way * LANES + lane] = block->rounding * peaks[lane] + spoiled[lane];
+    block->contractions[task->way * LANES + lane] = block->rounding * peaks[lane] + spoiled[lane];
 }
 
 void factorise(const struct block *block, struct scratch *work) {
@@ -159,7 +172,8 @@ double solve(const struct block *block, struct scratch *work, const struct task 
       const double *held = task->solutions + slot * size + coupled[1];
       wide given;
       FOR(lane, 0, LANES) LANE(given, lane) = held[block->rows[lane] * task->stride];
-      work->vector[coupled[0]] -= block->values[coupled[2 + task->transpose]] * given;
+      const part *entries = block->values[coupled[2 + task->transpose]];
+      EACH_PART(h) work->vector[coupled[0]][h] -= entries[h] * given[h];
     }
     put(system, work, task, slot);
   }
@@ -184,10 +198,11 @@ double solve(const struct block *block, struct scratch *work, const struct task 
   return worst;
 }
 
-APART void squared_norm(const struct system *system, const wide *x, const wide *scale, wide *out) {
+APART void squared_norm(const struct system *system, const wide *x, const wide scale, wide out) {
   wide sum = {0};
-  DOFS(dof) sum += (x[dof] * *scale) * (x[dof] * *scale) * system->mass[dof];
-  *out = sum;
+  DOFS(dof)
+    EACH_PART(h) sum[h] += (x[dof][h] * scale[h]) * (x[dof][h] * scale[h]) * system->mass[dof];
+  EACH_PART(h) out[h] = sum[h];
 }
 
 /* Take a step of refinement, and write the parts of a `linalg.refinement.Step` for each slot. */
@@ -201,34 +216,36 @@ void refine(const struct block *block, struct scratch *work, const struct task *
     gather(block, task->solutions + slot * pattern->size, task->stride, state);
     gather(block, task->loads + slot * pattern->size, task->load_stride, vector);
     /* This keeps the squares in range. */
-    DOFS(dof) size += MAGNITUDE(state[dof]);
-    FOR(lane, 0, LANES) LANE(scales[slot], lane) = LANE(size, lane) > 1e-290 ? 1 / LANE(size, lane) : 1;
+    DOFS(dof)
+      EACH_PART(h) size[h] += MAGNITUDE(state[dof][h]);
+    FOR(lane, 0, LANES)
+      LANE(scales[slot], lane) = LANE(size, lane) > 1e-290 ? 1 / LANE(size, lane) : 1;
 #if SIDES == 1
-    subtract_symmetric(pattern, block->values, state, scales + slot, vector, measures + ENERGY);
+    subtract_symmetric(pattern, block->values, state, scales[slot], vector, measures + ENERGY);
     put(system, work, task, slot);
-    measures[BACKWARD] = (wide){0};
+    EACH_PART(h) measures[BACKWARD][h] = (part){0};
 #else
     const double *weights = system->scales + task->transpose * pattern->size;
-    wide terms, left = {0};
-    subtract_general(pattern, block->values, task->transpose, state, weights, vector, &terms);
+    part terms, left = {0};
+    subtract_general(pattern, *block->values, task->transpose, *state, weights, *vector, &terms);
     put(system, work, task, slot);
-    DOFS(dof) left += MAGNITUDE(vector[dof]) * weights[dof];
-    measures[ENERGY] = measures[GROSS] = (wide){0};
-    measures[BACKWARD] = left / (terms + __DBL_MIN__);
+    DOFS(dof) left += MAGNITUDE(*vector[dof]) * weights[dof];
+    *measures[ENERGY] = *measures[GROSS] = (part){0};
+    *measures[BACKWARD] = left / (terms + __DBL_MIN__);
 #endif
-    squared_norm(system, state, scales + slot, measures + SOLVED);
+    squared_norm(system, state, scales[slot], measures[SOLVED]);
   }
   solve_slots(block, work, task, task->count);
   FOR(slot, 0, task->count) {
     wide *measures = work->measures + slot * MEASURES;
     take(block, work, task, slot, 1);
-    squared_norm(system, vector, scales + slot, measures + MOVED);
+    squared_norm(system, vector, scales[slot], measures[MOVED]);
 #if SIDES == 1
     if (task->energy) {
       wide energies[2];
-      subtract_symmetric(pattern, block->values, vector, scales + slot, state, energies);
-      measures[MOVED] = MAGNITUDE(energies[0]);
-      measures[SOLVED] = MAGNITUDE(measures[ENERGY]);
+      subtract_symmetric(pattern, block->values, vector, scales[slot], state, energies);
+      EACH_PART(h) measures[MOVED][h] = MAGNITUDE(energies[0][h]);
+      EACH_PART(h) measures[SOLVED][h] = MAGNITUDE(measures[ENERGY][h]);
     }
 #endif
   }

@@ -23,12 +23,12 @@ int64_t count_columns(int64_t size, const int32_t *starts, const int32_t *column
   FOR(row, 0, size) {
     seen[row] = row;
     FOR(k, starts[row], starts[row + 1])
-    for (int32_t column = columns[k]; seen[column] != row; column = parent[column]) {
-      seen[column] = row;
-      below[column]++;
-      entries++;
-      if (parent[column] < 0) parent[column] = row;
-    }
+      for (int32_t column = columns[k]; seen[column] != row; column = parent[column]) {
+        seen[column] = row;
+        below[column]++;
+        entries++;
+        if (parent[column] < 0) parent[column] = row;
+      }
     if (entries > most) return 0;
   }
   return 1;

@@ -15,8 +15,16 @@ reciprocals of the diagonal are kept apart. No result depends on what the stack 
 sums, three rows and a multiplier fill the sixteen registers of AVX2. */
 #define BLOCK 4
 #define TILE 3
-/* The factor is too large for the cache: its lines are fetched so many entries ahead. */
-#define AHEAD (512 / LANES)
+/* In lanes, the factor and the values are too large for the cache. The first's lines are fetched so
+many entries ahead, and the second's, which are scattered, so many. */
+#define AHEAD (8192 / REGISTER)
+#define SOON 32
+
+/* Start to fetch so many registers, if the matrices are in lanes. Any address is harmless. */
+INLINE void fetch(const void *first, int count) {
+  if (TALL == 1)
+    UNROLLED(line, 0, (count * REGISTER + 63) / 64) __builtin_prefetch((char *)first + 64 * line);
+}
 
 INLINE int64_t registers(int64_t rows) { return (uint64_t)(rows + TALL - 1) / TALL; }
 
@@ -47,17 +55,19 @@ APART void extend_add(const struct plan *plan, const struct front *front, int64_
       words moves = ((const words *)plan->moves)[piece.moves];
       entry *source = stack + child->corner + piece.source, *target = corner + piece.target;
       FOR(j, pivots, piece.end)
-      REG(target + in_parent[j] * stride) += rearranged(REG(source + j * apart), moves);
+        REG(target + in_parent[j] * stride) += rearranged(REG(source + j * apart), moves);
     }
 #endif
   }
 }
 
-INLINE void update_tile(int height, entry *target, int64_t stride, int64_t columns, const entry *own,
-                        int64_t step, const entry *other[BLOCK], int64_t depth, int filled) {
+INLINE void update_tile(int height, entry *target, int64_t stride, int64_t columns,
+                        const entry *own, int64_t step, const entry *other[BLOCK], int64_t depth,
+                        int filled) {
   /* Summed apart from the front's entry, so that small terms are not rounded away. */
   reg sums[BLOCK][TILE];
-  UNROLLED(c, 0, BLOCK) UNROLLED(r, 0, height) sums[c][r] = (reg){0};
+  UNROLLED(c, 0, BLOCK)
+    UNROLLED(r, 0, height) sums[c][r] = (reg){0};
   int64_t k = 0;
   do {
     reg rows[TILE];
@@ -67,10 +77,12 @@ INLINE void update_tile(int height, entry *target, int64_t stride, int64_t colum
       UNROLLED(r, 0, height) sums[c][r] -= rows[r] * along;
     }
   } while ((k += TALL) < depth * TALL);
-  UNROLLED(c, 0, BLOCK) if (c < columns) UNROLLED(r, 0, height) {
-    entry *at = target + c * stride + r * TALL;
-    REG(at) = TALL > 1 || filled ? REG(at) + sums[c][r] : sums[c][r];
-  }
+  UNROLLED(c, 0, BLOCK)
+    if (c < columns)
+      UNROLLED(r, 0, height) {
+        entry *at = target + c * stride + r * TALL;
+        REG(at) = TALL > 1 || filled ? REG(at) + sums[c][r] : sums[c][r];
+      }
 }
 
 /* Take own[j:, :j] other[j:, :j]' off some columns from the j-th, or off zero if not filled. */
@@ -79,8 +91,9 @@ INLINE void update(entry *column, int64_t stride, int64_t j, int64_t columns, co
   int64_t step = count * TALL, depth = MIN(j, count), end = registers(rows), i = (uint64_t)j / TALL;
   const entry *across[BLOCK];
   UNROLLED(c, 0, BLOCK) across[c] = other + row_of(MIN(j + c, rows - 1), count);
-#define UPDATE_TILE(height) \
-  update_tile(height, column + i * TALL, stride, columns, own + i * step, step, across, depth, filled)
+#define UPDATE_TILE(height)                                                                    \
+  update_tile(height, column + i * TALL, stride, columns, own + i * step, step, across, depth, \
+              filled)
   for (; i + TILE <= end; i += TILE) UPDATE_TILE(TILE);
   if (end - i == 2) UPDATE_TILE(2);
   if (end - i == 1) UPDATE_TILE(1);
@@ -92,12 +105,14 @@ INLINE void eliminate(int columns, const struct plan *plan, const entry *column,
   /* The roots are left out of the chain from one pivot to the next, which sets the pace. */
   entry corner[SIDES][BLOCK][BLOCK], ratio[SIDES][BLOCK][BLOCK], scale[SIDES][BLOCK];
   UNROLLED(c, 0, columns) {
-    UNROLLED(s, 0, SIDES) UNROLLED(r, c, columns) {
-      corner[s][r][c] = column[s * plan->stack_length + c * stride + j + r];
-      UNROLLED(k, 0, c) corner[s][r][c] -= corner[s][r][k] * ratio[OTHER(s)][c][k];
-    }
+    UNROLLED(s, 0, SIDES)
+      UNROLLED(r, c, columns) {
+        corner[s][r][c] = column[s * plan->stack_length + c * stride + j + r];
+        UNROLLED(k, 0, c) corner[s][r][c] -= corner[s][r][k] * ratio[OTHER(s)][c][k];
+      }
     entry reciprocal = 1 / corner[0][c][c];
-    UNROLLED(s, 0, SIDES) UNROLLED(r, c + 1, columns) ratio[s][r][c] = corner[s][r][c] * reciprocal;
+    UNROLLED(s, 0, SIDES)
+      UNROLLED(r, c + 1, columns) ratio[s][r][c] = corner[s][r][c] * reciprocal;
     scale[SIDES - 1][c] = (entry){0} + 1;
     scale[0][c] = SIDES == 1 ? reciprocal * square_root(corner[0][c][c]) : reciprocal;
     UNROLLED(s, 0, SIDES) inverses[s * plan->unknowns + j + c] = scale[OTHER(s)][c];
@@ -107,15 +122,15 @@ INLINE void eliminate(int columns, const struct plan *plan, const entry *column,
     entry *target = panel + s * plan->factor_length + j * TALL;
     int64_t i = TALL == 1 ? j + columns : (uint64_t)j / TALL * TALL;
     if (TALL == 1)
-      UNROLLED(r, 1, columns) UNROLLED(c, 0, r)
-      target[(j + r) * count + c] = corner[s][r][c] * scale[s][c];
+      UNROLLED(r, 1, columns)
+        UNROLLED(c, 0, r) target[(j + r) * count + c] = corner[s][r][c] * scale[s][c];
     for (; i < rows; i += TALL) {
       reg parts[BLOCK];
       UNROLLED(c, 0, columns) {
         parts[c] = REG(source + c * stride + i);
         UNROLLED(k, 0, c) parts[c] -= parts[k] * ratio[OTHER(s)][c][k];
         if (TALL > 1 && i <= j) parts[c] = cleared(parts[c], j + c + 1 - i);
-        if (TALL == 1) __builtin_prefetch(target + i * count + c + AHEAD);
+        fetch(target + i * count + c + AHEAD, 1);
         REG(target + i * count + c * TALL) = parts[c] * scale[s][c];
       }
     }
@@ -128,37 +143,43 @@ APART void factorise_panel(const struct plan *plan, entry *corner, int64_t strid
   for (int64_t j = 0, columns; j < rows; j += columns) {
     columns = MIN(BLOCK, (j < count ? count : rows) - j);
     entry *column = corner + j * stride;
-    if (j) FOR(s, 0, SIDES)
-      update(column + s * plan->stack_length, stride, j, columns, panel + s * plan->factor_length,
-             panel + OTHER(s) * plan->factor_length, count, rows, j < early);
-    if (j < count) UNROLLED(each, 1, BLOCK + 1) if (columns == each)
-      eliminate(each, plan, column, stride, j, panel, count, rows, inverses);
+    if (j)
+      FOR(s, 0, SIDES)
+        update(column + s * plan->stack_length, stride, j, columns, panel + s * plan->factor_length,
+               panel + OTHER(s) * plan->factor_length, count, rows, j < early);
+    if (j < count)
+      UNROLLED(each, 1, BLOCK + 1)
+        if (columns == each) eliminate(each, plan, column, stride, j, panel, count, rows, inverses);
   }
 }
 
 /* A lane with a bad pivot gets NaN or infinity in its factor. */
 static void factorise_fronts(const struct plan *plan, const wide *values, entry *stack,
                              entry *factor, entry *inverses) {
+  int64_t last = plan->fronts[plan->count].entries - 1;
   FOR(f, 0, plan->count) {
     const struct front *front = plan->fronts + f;
     int64_t pivots = front->pivots, height = front->height, stride = front->stride;
     /* A single panel's update overwrites the other columns, which saves clearing them. */
     int64_t early = TALL == 1 && pivots <= PANEL ? pivots : height;
-    FOR(s, 0, SIDES) FOR(j, 0, early) {
-      entry *column = stack + s * plan->stack_length + front->corner + j * stride;
-      for (int64_t i = (uint64_t)j / TALL * TALL; i < height; i += TALL) {
-        REG(column + i) = (reg){0};
-        __asm__(""); /* Else the compiler calls memset, which is slow to start. */
+    FOR(s, 0, SIDES)
+      FOR(j, 0, early) {
+        entry *column = stack + s * plan->stack_length + front->corner + j * stride;
+        for (int64_t i = (uint64_t)j / TALL * TALL; i < height; i += TALL) {
+          REG(column + i) = (reg){0};
+          __asm__(""); /* Else the compiler calls memset, which is slow to start. */
+        }
       }
+    FOR(k, front->entries, front[1].entries) {
+      narrow(stack + plan->targets[k], values[plan->sources[k]]);
+      fetch(values + plan->sources[MIN(k + SOON, last)], PARTS);
     }
-    FOR(k, front->entries, front[1].entries)
-    stack[plan->targets[k]] = CONVERT(values[plan->sources[k]], entry);
     FOR(s, 0, SIDES) extend_add(plan, front, 0, early, stack + s * plan->stack_length);
     entry *panel = factor + front->panel;
     for (int64_t first = 0; first < pivots; first += PANEL) {
       int64_t count = MIN(PANEL, pivots - first), rows = height - first;
-      factorise_panel(plan, stack + front->corner + first * (stride + 1), stride, panel, count, rows,
-                      early - first, inverses + front->first + first);
+      factorise_panel(plan, stack + front->corner + first * (stride + 1), stride, panel, count,
+                      rows, early - first, inverses + front->first + first);
       panel += registers(rows) * TALL * count;
     }
     if (early < height)

@@ -19,10 +19,11 @@ void equilibrate(int64_t size, int64_t count, const int32_t *rows, const int32_t
     double *mine = scales + side * size, *theirs = scales + !side * size;
     FOR(i, 0, size) sums[i] = 0;
     FOR(k, 0, count) sums[own[k]] += magnitudes[k] * theirs[other[k]];
-    FOR(i, 0, size) if (sums[i] > __DBL_MIN__) {
-      settled &= __builtin_fabs(sums[i] * mine[i] - 1) < slack;
-      mine[i] = 1 / sums[i];
-    }
+    FOR(i, 0, size)
+      if (sums[i] > __DBL_MIN__) {
+        settled &= __builtin_fabs(sums[i] * mine[i] - 1) < slack;
+        mine[i] = 1 / sums[i];
+      }
     if (settled) return;
   }
 }
@@ -35,11 +36,16 @@ struct dense {
 };
 
 #define AT(front, i, j) (front)->numbers[(j) * (front)->size + (i)]
-#define SWAP(type, a, b) ({ type kept = a; a = b, b = kept; })
+#define SWAP(type, a, b) \
+  ({                     \
+    type kept = a;       \
+    a = b, b = kept;     \
+  })
 
 /* Find a pivot on the diagonal that is a `good` share of its column, or the best that is not below
 the `least`, or a good one off the diagonal. Failing those, a root takes what it has. */
-static int choose(const struct dense *front, double good, double least, int is_root, int64_t at[2]) {
+static int choose(const struct dense *front, double good, double least, int is_root,
+                  int64_t at[2]) {
   double best = 0, best_off = 0;
   int64_t off[2] = {front->done, front->done};
   FOR(j, front->done, front->summed) {
@@ -61,7 +67,8 @@ static int choose(const struct dense *front, double good, double least, int is_r
 
 static void subtract(double *restrict target, const double *restrict source, double factor,
                      int64_t first, int64_t end) {
-  if (factor != 0) FOR(i, first, end) target[i] -= factor * source[i];
+  if (factor != 0)
+    FOR(i, first, end) target[i] -= factor * source[i];
 }
 
 /* Eliminate as many pivots as will do. The columns that are not summed are updated at the end. */
@@ -71,23 +78,27 @@ static void eliminate(struct dense *front, double good, double least, int is_roo
     FOR(j, 0, size) SWAP(double, AT(front, k, j), AT(front, at[0], j));
     FOR(i, 0, size) SWAP(double, AT(front, i, k), AT(front, i, at[1]));
     FOR(side, 0, 2)
-    SWAP(int32_t, front->labels[side * summed + k], front->labels[side * summed + at[side]]);
+      SWAP(int32_t, front->labels[side * summed + k], front->labels[side * summed + at[side]]);
     double inverse = AT(front, k, k) == 0 ? 0 : 1 / AT(front, k, k);
     FOR(i, k + 1, size) AT(front, i, k) *= inverse;
-    FOR(j, k + 1, summed) subtract(&AT(front, 0, j), &AT(front, 0, k), AT(front, k, j), k + 1, size);
+    FOR(j, k + 1, summed)
+      subtract(&AT(front, 0, j), &AT(front, 0, k), AT(front, k, j), k + 1, size);
   }
-  FOR(j, summed, size) FOR(k, 0, front->done)
-  subtract(&AT(front, 0, j), &AT(front, 0, k), AT(front, k, j), k + 1, size);
+  FOR(j, summed, size)
+    FOR(k, 0, front->done)
+      subtract(&AT(front, 0, j), &AT(front, 0, k), AT(front, k, j), k + 1, size);
 }
 
 /* Add what is left of a child to its parent, its delayed pivots `from` a row on, and free it. */
 static void hand_on(struct dense *child, const int32_t *in_parent, struct dense *front,
                     int64_t delayed, int64_t from) {
-#define PLACE(i) ((i) < child->summed ? from + (i) - child->done : delayed + in_parent[(i) - child->summed])
-  FOR(j, child->done, child->size) FOR(i, child->done, child->size)
-  AT(front, PLACE(i), PLACE(j)) += AT(child, i, j);
-  FOR(side, 0, 2) FOR(i, child->done, child->summed)
-  front->labels[side * front->summed + PLACE(i)] = child->labels[side * child->summed + i];
+#define PLACE(i) \
+  ((i) < child->summed ? from + (i) - child->done : delayed + in_parent[(i) - child->summed])
+  FOR(j, child->done, child->size)
+    FOR(i, child->done, child->size) AT(front, PLACE(i), PLACE(j)) += AT(child, i, j);
+  FOR(side, 0, 2)
+    FOR(i, child->done, child->summed)
+      front->labels[side * front->summed + PLACE(i)] = child->labels[side * child->summed + i];
   free(child->numbers);
   child->numbers = 0;
 }
@@ -105,13 +116,13 @@ int64_t choose_pivots(const struct plan *plan, const double *values, double good
     struct dense *front = all + f;
     int64_t delayed = 0, from = 0;
     FOR(k, shape->children, shape[1].children)
-    delayed += all[plan->children[k]].summed - all[plan->children[k]].done;
+      delayed += all[plan->children[k]].summed - all[plan->children[k]].done;
     int64_t size = front->size = delayed + shape->height;
     front->summed = delayed + shape->pivots;
     if (size * size > most || !(front->numbers = calloc(size * (size + 1), sizeof(double)))) break;
     front->labels = (int32_t *)(front->numbers + size * size);
-    FOR(side, 0, 2) FOR(k, 0, shape->pivots)
-    front->labels[side * front->summed + delayed + k] = shape->first + k;
+    FOR(side, 0, 2)
+      FOR(k, 0, shape->pivots) front->labels[side * front->summed + delayed + k] = shape->first + k;
     FOR(k, shape->entries, shape[1].entries) {
       int64_t is_above = plan->targets[k] >= plan->stack_length;
       int64_t place = plan->targets[k] % plan->stack_length - shape->corner;
@@ -125,8 +136,9 @@ int64_t choose_pivots(const struct plan *plan, const double *values, double good
       from += child->summed - child->done;
     }
     eliminate(front, good, least, shape->height == shape->pivots);
-    FOR(side, 0, 2) FOR(k, 0, front->done)
-    order[side * plan->unknowns + chosen + k] = front->labels[side * front->summed + k];
+    FOR(side, 0, 2)
+      FOR(k, 0, front->done)
+        order[side * plan->unknowns + chosen + k] = front->labels[side * front->summed + k];
     chosen += front->done;
   }
   FOR(f, 0, plan->count) free(all[f].numbers);

@@ -7,7 +7,7 @@
 struct front {
   int64_t first, pivots, height;           /* Its first pivot, and how many pivots and rows. */
   int64_t rows, children, entries, pieces; /* Where its lists start. The next front's end them. */
-  int64_t corner, stride, panel;           /* Its place and stride in the stack, and in the factor. */
+  int64_t corner, stride, panel; /* Its place and stride in the stack, and in the factor. */
 };
 
 /* The rows of a child, from `source` to before `end`, that go to one register of its parent's. */
@@ -18,7 +18,8 @@ struct piece {
 struct plan {
   int64_t count, unknowns, stack_length, factor_length; /* The lengths are those of one side. */
   const struct front *fronts;                           /* In postorder. */
-  const int32_t *rows, *in_parent; /* Each row's unknown, pivots first, and its row in the parent. */
+  const int32_t *rows,
+      *in_parent; /* Each row's unknown, pivots first, and its row in the parent. */
   const int32_t *children;
   const int32_t *sources, *targets; /* Each entry's place among the values, and in the stack. */
   const struct piece *pieces;

@@ -18,46 +18,53 @@ If the row sums are known, this loses no digits to the level of x: it takes a[i,
 for each j, and the row's sum times x[i]. The diagonal, a rounded sum of the other entries, takes no
 part. With several components, x[i] is the value at i's node of j's component. */
 APART void subtract_symmetric(const struct pattern *pattern, const wide *values, const wide *x,
-                              const wide *scale, wide *out, wide energies[2]) {
+                              const wide scale, wide *out, wide energies[2]) {
   uint32_t block = pattern->block;
   wide energy = {0}, gross = {0};
-  FOR(row, 0, pattern->size) {
-    int64_t mine = block == 1 ? 0 : (uint32_t)row % block;
-    wide here = x[row], force = {0}, term;
-#define PULL(pull, along) \
-  force += (pull), term = (pull) * ((along) * *scale), energy += term, gross += MAGNITUDE(term)
-    if (pattern->sums == UNKNOWN) {
-      PULL(values[pattern->diagonal + row] * here, here);
-      ENTRIES(k, row) {
-        out[pattern->columns[k]] -= values[k] * here;
-        PULL(values[k] * x[pattern->columns[k]], 2 * here);
+  FOR(row, 0, pattern->size)
+    EACH_PART(h) {
+      int64_t mine = block == 1 ? 0 : (uint32_t)row % block;
+      part here = x[row][h], force = {0}, term;
+#define PULL(pull, along)                                                   \
+  force += (pull), term = (pull) * ((along) * scale[h]), energy[h] += term, \
+                   gross[h] += MAGNITUDE(term)
+      if (pattern->sums == UNKNOWN) {
+        PULL(values[pattern->diagonal + row][h] * here, here);
+        ENTRIES(k, row) {
+          part pull = values[k][h] * x[pattern->columns[k]][h];
+          out[pattern->columns[k]][h] -= values[k][h] * here;
+          PULL(pull, 2 * here);
+        }
+      } else {
+        ENTRIES(k, row) {
+          int64_t column = pattern->columns[k], other = block == 1 ? 0 : (uint32_t)column % block;
+          part pull = values[k][h] * (x[column][h] - x[row - mine + other][h]);
+          part back = here - x[column - other + mine][h];
+          out[column][h] -= values[k][h] * back;
+          PULL(pull, back);
+        }
+        if (pattern->sums != ZERO)
+          FOR(other, 0, block)
+            PULL(values[pattern->sums + row * block + other][h] * x[row - mine + other][h], here);
       }
-    } else {
-      ENTRIES(k, row) {
-        int64_t column = pattern->columns[k], other = block == 1 ? 0 : (uint32_t)column % block;
-        wide back = here - x[column - other + mine];
-        out[column] -= values[k] * back;
-        PULL(values[k] * (x[column] - x[row - mine + other]), back);
-      }
-      if (pattern->sums != ZERO) FOR(other, 0, block)
-        PULL(values[pattern->sums + row * block + other] * x[row - mine + other], here);
+      out[row][h] -= force;
     }
-    out[row] -= force;
-  }
-  energies[0] = energy, energies[1] = gross;
+  EACH_PART(h) energies[0][h] = energy[h], energies[1][h] = gross[h];
 }
 #else
+_Static_assert(PARTS == 1, "an LU is in float64");
+
 /* Take A x, or A' x, off `out`. `terms` gets the weighted sum of all the terms' magnitudes. */
-APART void subtract_general(const struct pattern *pattern, const wide *values, int64_t transpose,
-                            const wide *x, const double *weights, wide *out, wide *terms) {
-  const wide *below = values + transpose * pattern->above;
-  const wide *above = values + !transpose * pattern->above;
-  wide gross = {0};
+APART void subtract_general(const struct pattern *pattern, const part *values, int64_t transpose,
+                            const part *x, const double *weights, part *out, part *terms) {
+  const part *below = values + transpose * pattern->above;
+  const part *above = values + !transpose * pattern->above;
+  part gross = {0};
   FOR(row, 0, pattern->size) {
-    wide force = values[pattern->diagonal + row] * x[row], own = MAGNITUDE(force), others = {0};
+    part force = values[pattern->diagonal + row] * x[row], own = MAGNITUDE(force), others = {0};
     ENTRIES(k, row) {
       int64_t column = pattern->columns[k];
-      wide pull = below[k] * x[column], back = above[k] * x[row];
+      part pull = below[k] * x[column], back = above[k] * x[row];
       force += pull;
       out[column] -= back;
       own += MAGNITUDE(pull);
@@ -70,12 +77,12 @@ APART void subtract_general(const struct pattern *pattern, const wide *values, i
 }
 
 /* Write |A| x, or |A'| x, for one vector x. */
-APART void magnitude_product(const struct pattern *pattern, const wide *values, int64_t transpose,
-                             const double *x, wide *out) {
-  const wide *below = values + transpose * pattern->above;
-  const wide *above = values + !transpose * pattern->above;
+APART void magnitude_product(const struct pattern *pattern, const part *values, int64_t transpose,
+                             const double *x, part *out) {
+  const part *below = values + transpose * pattern->above;
+  const part *above = values + !transpose * pattern->above;
   FOR(row, 0, pattern->size) {
-    wide sum = MAGNITUDE(values[pattern->diagonal + row]) * x[row];
+    part sum = MAGNITUDE(values[pattern->diagonal + row]) * x[row];
     ENTRIES(k, row) {
       sum += MAGNITUDE(below[k]) * x[pattern->columns[k]];
       out[pattern->columns[k]] += MAGNITUDE(above[k]) * x[row];

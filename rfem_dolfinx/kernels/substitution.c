@@ -35,7 +35,7 @@ INLINE void forward_rows(int span, int rows, struct panel p, int64_t i, reg *x) 
     UNROLLED(n, 0, span) value[r][n] = x[p.rows[i + r] * span + n];
   }
   FOR(k, 0, MIN(i, p.count)) {
-    if (rows == 2 && TALL == 1) __builtin_prefetch(row[0] + 2 * k + AHEAD);
+    fetch(row[0] + rows * k + AHEAD, rows);
     reg along[2];
     UNROLLED(r, 0, rows) along[r] = spread(row[r][k * TALL]);
     UNROLLED(n, 0, span) {
@@ -43,8 +43,10 @@ INLINE void forward_rows(int span, int rows, struct panel p, int64_t i, reg *x) 
       UNROLLED(r, 0, rows) value[r][n] -= known * along[r];
     }
   }
-  UNROLLED(r, 0, rows) UNROLLED(n, 0, span)
-  x[p.rows[i + r] * span + n] = rows == 1 && i < p.count ? value[r][n] * p.inverses[i] : value[r][n];
+  UNROLLED(r, 0, rows)
+    UNROLLED(n, 0, span)
+      x[p.rows[i + r] * span + n] =
+          rows == 1 && i < p.count ? value[r][n] * p.inverses[i] : value[r][n];
 }
 
 /* Add what one row or two contribute to the sums of a panel's unknowns. */
@@ -60,7 +62,7 @@ INLINE void backward_rows(int span, int rows, struct panel p, int64_t i, reg *x,
     }
   }
   FOR(k, 0, MIN(i, p.count)) {
-    if (rows == 2 && TALL == 1) __builtin_prefetch(row[0] - 2 * k - AHEAD);
+    fetch(row[0] - rows * k - AHEAD, rows);
     reg along[2];
     UNROLLED(r, 0, rows) along[r] = spread(row[r][k * TALL]);
     UNROLLED(n, 0, span) {
@@ -100,16 +102,19 @@ INLINE void forward_down(int loads, struct panel p, real *x) {
       reg column = kept(REG(rows + k * TALL));
       UNROLLED(n, 0, loads) sums[n] += column * solved[k * loads + n];
     }
-    if (i < p.count) UNROLLED(r, 0, TALL) if (i + r < p.count) UNROLLED(n, 0, loads) {
-      real *at = solved + (i + r) * loads + n;
-      *at = (*at - sums[n][r]) * p.inverses[i + r];
-      sums[n] += REG(rows + (i + r) * TALL) * *at;
-    }
+    if (i < p.count)
+      UNROLLED(r, 0, TALL)
+        if (i + r < p.count)
+          UNROLLED(n, 0, loads) {
+            real *at = solved + (i + r) * loads + n;
+            *at = (*at - sums[n][r]) * p.inverses[i + r];
+            sums[n] += REG(rows + (i + r) * TALL) * *at;
+          }
     if (i + TALL <= p.count) continue;
     real parts[2][TALL];
     UNROLLED(n, 0, loads) REG(parts[n]) = sums[n];
     FOR(r, i < p.count ? p.count - i : 0, MIN(TALL, p.height - i))
-    UNROLLED(n, 0, loads) x[p.rows[i + r] * loads + n] -= parts[n][r];
+      UNROLLED(n, 0, loads) x[p.rows[i + r] * loads + n] -= parts[n][r];
   }
 }
 
@@ -126,12 +131,15 @@ INLINE real total(reg x) {
 /* `near` has room for each load's rows of the panel. */
 INLINE void backward_down(int loads, struct panel p, real *x, real *near) {
   int64_t padded = registers(p.height) * TALL, last = (uint64_t)(p.count - 1) / TALL * TALL;
-  UNROLLED(n, 0, loads) REG(near + n * padded + last) = REG(near + (n + 1) * padded - TALL) = (reg){0};
-  FOR(i, p.count, p.height) UNROLLED(n, 0, loads) near[n * padded + i] = x[p.rows[i] * loads + n];
+  UNROLLED(n, 0, loads)
+    REG(near + n * padded + last) = REG(near + (n + 1) * padded - TALL) = (reg){0};
+  FOR(i, p.count, p.height)
+    UNROLLED(n, 0, loads) near[n * padded + i] = x[p.rows[i] * loads + n];
   for (int64_t j = last; j >= 0; j -= TALL) {
     const real *columns = p.numbers + j * TALL, *corner = columns + j * p.count;
     reg sums[2][TALL];
-    UNROLLED(n, 0, loads) UNROLLED(c, 0, TALL) sums[n][c] = (reg){0};
+    UNROLLED(n, 0, loads)
+      UNROLLED(c, 0, TALL) sums[n][c] = (reg){0};
     for (int64_t i = padded - TALL; i >= (j == last ? j : j + TALL); i -= TALL) {
       reg known[2];
       UNROLLED(n, 0, loads) known[n] = kept(REG(near + n * padded + i));
@@ -141,14 +149,15 @@ INLINE void backward_down(int loads, struct panel p, real *x, real *near) {
       }
     }
     real found[2][TALL];
-    UNROLLED(back, 0, TALL) UNROLLED(n, 0, loads) {
-      int c = TALL - 1 - back;
-      found[n][c] = 0;
-      if (j + c >= p.count) continue;
-      real *at = x + (p.first + j + c) * loads + n, value = *at - total(sums[n][c]);
-      UNROLLED(r, 0, back) value -= corner[c * TALL + TALL - 1 - r] * found[n][TALL - 1 - r];
-      *at = near[n * padded + j + c] = found[n][c] = value * p.inverses[j + c];
-    }
+    UNROLLED(back, 0, TALL)
+      UNROLLED(n, 0, loads) {
+        int c = TALL - 1 - back;
+        found[n][c] = 0;
+        if (j + c >= p.count) continue;
+        real *at = x + (p.first + j + c) * loads + n, value = *at - total(sums[n][c]);
+        UNROLLED(r, 0, back) value -= corner[c * TALL + TALL - 1 - r] * found[n][TALL - 1 - r];
+        *at = near[n * padded + j + c] = found[n][c] = value * p.inverses[j + c];
+      }
   }
 }
 #endif
@@ -156,13 +165,13 @@ INLINE void backward_down(int loads, struct panel p, real *x, real *near) {
 INLINE void substitute_slots(int slots, const struct plan *plan, struct side lower,
                              struct side upper, entry *x, entry *near) {
   FOR(f, 0, plan->count)
-  for (int64_t first = 0; first < plan->fronts[f].pivots; first += PANEL) {
-    struct panel p = panel_of(plan, plan->fronts + f, lower, first);
+    for (int64_t first = 0; first < plan->fronts[f].pivots; first += PANEL) {
+      struct panel p = panel_of(plan, plan->fronts + f, lower, first);
 #if TALL > 1
-    if (slots < TALL) forward_down(slots, p, x);
+      if (slots < TALL) forward_down(slots, p, x);
 #endif
-    if (slots >= TALL) forward_across(slots / TALL, p, (reg *)x);
-  }
+      if (slots >= TALL) forward_across(slots / TALL, p, (reg *)x);
+    }
   for (int64_t f = plan->count - 1; f >= 0; f--)
     for (int64_t first = (plan->fronts[f].pivots - 1) / PANEL * PANEL; first >= 0; first -= PANEL) {
       struct panel p = panel_of(plan, plan->fronts + f, upper, first);

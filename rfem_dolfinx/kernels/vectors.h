@@ -26,27 +26,40 @@ typedef float real;
 typedef VECTOR(real, WIDTH) reg;
 typedef VECTOR(int32_t, REGISTER / 4) words;
 
-/* An entry is a number for each matrix. A wide one is in float64, whatever the precision. */
+/* An entry is a number for each matrix. A wide one is in float64, whatever the precision, and is
+cut into parts that fit a register, since GCC would keep a longer vector in memory. */
 #if LANES == 1
-typedef real entry;
-typedef double wide;
+#define PARTS 1
+typedef real entry, narrow_part;
+typedef double part;
 #define CONVERT(value, type) ((type)(value))
 #define MAGNITUDE(value) __builtin_fabs(value)
-#define LANE(value, lane) (value)
 #else
+#define PARTS (8 / PRECISION)
 typedef reg entry;
-typedef VECTOR(double, LANES) wide __attribute__((aligned(REGISTER)));
-typedef VECTOR(int64_t, LANES) wide_bits;
+typedef VECTOR(real, LANES / PARTS) narrow_part;
+typedef VECTOR(double, LANES / PARTS) part;
+typedef VECTOR(int64_t, LANES / PARTS) part_bits;
 #define CONVERT(value, type) __builtin_convertvector(value, type)
-#define MAGNITUDE(value) ((wide)((wide_bits)(value) & INT64_MAX))
-#define LANE(value, lane) (value)[lane]
+#define MAGNITUDE(value) ((part)((part_bits)(value) & INT64_MAX))
 #endif
+typedef part wide[PARTS];
+#define EACH_PART(h) UNROLLED(h, 0, PARTS)
+#define LANE(value, lane) ((double *)(value))[lane]
 
 /* The TALL entries that start here. Any other vector in memory must be aligned. */
 struct __attribute__((packed, may_alias)) unaligned {
   reg value;
 };
 #define REG(pointer) (((struct unaligned *)(pointer))->value)
+
+INLINE void narrow(entry *target, const wide source) {
+  EACH_PART(h) ((narrow_part *)target)[h] = CONVERT(source[h], narrow_part);
+}
+
+INLINE void widen(wide target, const entry *source) {
+  EACH_PART(h) target[h] = CONVERT(((const narrow_part *)source)[h], part);
+}
 
 #if defined(__AVX512F__) || (defined(__AVX__) && REGISTER == 32)
 #define IS_AVX
@@ -67,7 +80,7 @@ INLINE entry square_root(entry x) {
 #if LANES > 1 && defined(IS_AVX)
   __asm__(SQRT_INSTRUCTION " %1, %0" : "=v"(x) : "v"(x));
 #else
-  UNROLLED(lane, 0, LANES) LANE(x, lane) = __builtin_sqrt(LANE(x, lane));
+  UNROLLED(lane, 0, LANES) ((real *)&x)[lane] = __builtin_sqrt(((real *)&x)[lane]);
 #endif
   return x;
 }

@@ -12,7 +12,7 @@ from rfem_dolfinx.linalg.analysis import Analysis
 from rfem_dolfinx.linalg.block import Block
 from rfem_dolfinx.linalg.layout import Layout
 from rfem_dolfinx.linalg.pattern import Pattern
-from rfem_dolfinx.linalg.protocol import CoarseSpace, Matrices, Norm, Outcome
+from rfem_dolfinx.linalg.protocol import Matrices, Norm, Outcome
 from rfem_dolfinx.linalg.symbolic import Shape, register_bytes
 from rfem_dolfinx.linalg.workers import Workers
 from rfem_dolfinx.parallel.threads import thread_count
@@ -88,9 +88,7 @@ class DirectSolver:
             3.0 * self._analysis.pattern.length + self.factor_work + 2.0 * ordering.entries * passes
         )
 
-    def factor(
-        self, matrices: Matrices, coarse: CoarseSpace | None = None, hold: bool = False
-    ) -> "DirectFactor":
+    def factor(self, matrices: Matrices, hold: bool = False) -> "DirectFactor":
         """See `Solver.factor`."""
         return DirectFactor(self, matrices, hold)
 
