@@ -216,9 +216,9 @@ def real_array(values: Any, name: str) -> np.ndarray:
     if type(values) is np.ndarray and values.dtype in _NATIVE:
         return values
     try:
-        array = np.asarray(_unmasked(values))
+        array = np.asarray(unmasked(values))
         if array.dtype == object:
-            array = np.array(_unmasked(array.tolist()))  # A cast would drop imaginary parts.
+            array = np.array(unmasked(array.tolist()))  # A cast would drop imaginary parts.
         if array.dtype == object:
             array = array.astype(np.float64)
     except (TypeError, ValueError, OverflowError, np.ma.MaskError) as error:
@@ -229,11 +229,11 @@ def real_array(values: Any, name: str) -> np.ndarray:
     return array
 
 
-def _unmasked(values: Any) -> Any:
+def unmasked(values: Any) -> Any:
     """Put NaN under each mask. NumPy drops those of a list's items, or of a file's variable."""
     if isinstance(values, list | tuple):
         is_plain = all(issubclass(kind, Number) for kind in set(map(type, values)))
-        return values if is_plain else [_unmasked(each) for each in values]
+        return values if is_plain else [unmasked(each) for each in values]
     array = np.asanyarray(values)
     if np.ma.is_masked(array) and array.dtype.kind in "fiubO":
         return np.where(np.ma.getmaskarray(array), np.nan, np.ma.getdata(array))

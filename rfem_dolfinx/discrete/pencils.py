@@ -37,9 +37,8 @@ class CellPencils:
         weights = np.where(sizes > 0, weights, 0.0)
         with np.errstate(all="ignore"):
             shares = np.nan_to_num(weights / (np.abs(weights) * sizes).sum(axis=0))
-            total = sum(share[:, None] * each for share, each in zip(shares, self.matrices))
             size = (math.isqrt(8 * typical.shape[1] + 1) - 1) // 2
-            least = _least_ratios(total, typical, np.empty((2, size, size)))
+            least = _least_ratios(self._sum(shares), typical, np.empty((2, size, size)))
             return np.where(sizes.any(axis=0), least * np.abs(weights).max(axis=0), np.inf)
 
     @cached_property
@@ -48,7 +47,10 @@ class CellPencils:
         sizes = np.array([np.abs(each).max(axis=1) for each in self.matrices])
         counted = (sizes > 0) & np.array(self.definite)[:, None]
         shares = counted / np.where(counted, sizes * counted.sum(axis=0), 1.0)
-        return sizes, sum(share[:, None] * each for share, each in zip(shares, self.matrices))
+        return sizes, self._sum(shares)
+
+    def _sum(self, shares: np.ndarray) -> np.ndarray:
+        return np.asarray(sum(share[:, None] * each for share, each in zip(shares, self.matrices)))
 
 
 @kernel

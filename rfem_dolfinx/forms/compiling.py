@@ -42,7 +42,11 @@ def reusable(form: ufl.Form, mesh: dolfinx.mesh.Mesh) -> ufl.Form:
         own = form.integrals_by_type(kind)
         labels = [each.subdomain_id() for each in own if each.subdomain_id() != "everywhere"]
         places = {}
-        if tags is not None and labels and all(isinstance(n, Integral) and n >= 0 for n in labels):
+        if (
+            tags is not None
+            and labels
+            and all(isinstance(n, Integral) and int(n) >= 0 for n in labels)
+        ):
             places = {label: place for place, label in enumerate(sorted(set(labels)))}
             tags = _relabelled(tags, places, mesh)
         integrals += [

@@ -14,6 +14,7 @@ import basix
 import numpy as np
 from dolfinx import fem
 
+from rfem_dolfinx.discrete.fields import unmasked
 from rfem_dolfinx.forms import position_order, refined_meshes
 from rfem_dolfinx.forms.compat import file_cells, geometry_of
 from rfem_dolfinx.forms.naming import element_name
@@ -167,7 +168,7 @@ def from_input_order(space: fem.FunctionSpace, values: Any) -> np.ndarray:
     """
     order = _portable_numbering(space)
     with Ranks(space.mesh.comm).together():
-        array = _flattened(np.asarray(values), space, order.total)
+        array = _flattened(np.asarray(unmasked(values)), space, order.total)
         length = array.shape[-1] if array.ndim else 0
         if length == order.total:
             return array.take(order.index, axis=-1)
@@ -231,7 +232,7 @@ def to_input_order(space: fem.FunctionSpace, values: Any) -> np.ndarray:
             if own.mesh is not space.mesh or own.ufl_element() != space.ufl_element():
                 raise ValueError("values is a Function in another function space")
             values = values.x.array
-        array = np.asarray(values)
+        array = np.asarray(unmasked(values))
         if array.shape[-1:] != (owned,):
             array = _flattened(array, space, padded)
         if array.ndim == 0 or array.shape[-1] not in (owned, padded):

@@ -230,6 +230,8 @@ class LeafTables:
             # Not the dofmap's block size, which is 1 in a part of a mixed space.
             places = places[:, stored_at(space, index) :: space.ufl_element().block_size]
             return Interpolant(np.ascontiguousarray(places, dtype=np.int32), table[None])
+        if space.component():  # DOLFINx writes past its array for an argument on a blocked part.
+            space = fem.functionspace(space.mesh, space.ufl_element())
         shapes = ufl.replace(sampled.node, {function: ufl.TestFunction(space)})
         table = forms.evaluate(shapes, points, cells).reshape(
             len(cells), len(points), places.shape[1]

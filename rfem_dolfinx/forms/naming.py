@@ -1,5 +1,6 @@
 """What messages call the user's expressions, Functions and Constants."""
 
+import re
 from typing import Any
 
 import numpy as np
@@ -31,8 +32,9 @@ def quote(expression: Any, sources: Any = None, limit: int = 200) -> str:
 
 
 def has_name(thing: Any) -> bool:
-    """Tell whether the user has named a Function or a Constant. DOLFINx calls them all "f"."""
-    return getattr(thing, "name", "f") != "f"
+    """Tell whether the user has named a Function or a Constant. DOLFINx's are f, f_0 and so on."""
+    is_view = hasattr(thing, "function_space") and thing.function_space.component()
+    return not re.fullmatch(r"f(_\d+)*" if is_view else "f", getattr(thing, "name", "f"))
 
 
 def describe(thing: Any, forms: dict[str, ufl.Form] | None = None, sources: Any = None) -> str:

@@ -146,11 +146,12 @@ def test_the_views_of_a_mixed_coefficient_may_be_vectors_and_tensors():
         basix.ufl.element("DG", "triangle", 0),
         basix.ufl.element("P", "triangle", 1, shape=(2,)),
         basix.ufl.element("P", "triangle", 1, shape=(2, 2), symmetry=True),
+        basix.ufl.element("RT", "triangle", 2),
     ]
     c = plate(basix.ufl.mixed_element(parts))
-    reaction, k, tensor = c.p.split()
+    reaction, k, tensor, flow = c.p.split()
     c.a = (inner(ufl.diag(k) * grad(c.u), grad(c.v)) + reaction * c.u * c.v) * c.dx
-    c.L = (tensor[1, 0] + 2 * tensor[1, 1] + k.sub(1)) * c.v * c.dx
+    c.L = (tensor[1, 0] + 2 * tensor[1, 1] + k.sub(1) + ufl.div(k) + inner(flow, k)) * c.v * c.dx
     assert_agrees(c)
 
 

@@ -129,3 +129,12 @@ def test_moments_have_an_input_order_until_the_mesh_is_refined():
     function = fem.Function(fem.functionspace(mesh.refine(case.mesh)[0], element))
     with pytest.raises(ValueError, match="no input order"):
         rfem.to_input_order(function.function_space, function)
+
+
+def test_a_masked_value_becomes_nan():
+    case = Case(n=2)
+    values = np.ma.masked_equal(np.arange(8), 3)
+    back = rfem.to_input_order(case.Q, rfem.from_input_order(case.Q, values))
+    assert back == pytest.approx([0, 1, 2, np.nan, 4, 5, 6, 7], nan_ok=True)
+    local = np.ma.masked_all(case.p.x.array.size)
+    assert np.isnan(rfem.to_input_order(case.Q, [local])).all()
