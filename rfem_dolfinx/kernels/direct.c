@@ -36,8 +36,6 @@ struct task {
 };
 
 #define DOFS(dof) for (int64_t dof = 0, end = system->pattern->size; dof < end; dof++)
-/* So many dofs of every lane stay in the cache while each lane's row is written. */
-#define CHUNK 64
 
 /* `start` is the first matrix's row, and the others' are `stride` apart. */
 APART void gather(const struct block *block, const double *start, int64_t stride, wide *columns) {
@@ -90,8 +88,8 @@ static void solve_slots(const struct block *block, struct scratch *work, const s
 }
 
 /* Bring a slot into the scratch's vector, and write or add it to the solutions' free dofs. */
-APART void take(const struct block *block, struct scratch *work, const struct task *task,
-                int64_t slot, int add) {
+INLINE void take(const struct block *block, struct scratch *work, const struct task *task,
+                 int64_t slot, int add) {
   const struct system *system = block->system;
   const int32_t *places = system->places + !task->transpose * system->pattern->size;
   const entry *steps = work->steps + slot;
@@ -105,12 +103,15 @@ APART void take(const struct block *block, struct scratch *work, const struct ta
     EACH_PART(h) work->sizes[slot][h] = size[h] / (double)dofs;
   if (!task->pinned) project(system, system->null_weights, system->null_vectors, vector);
   const uint8_t *free = system->free;
-  for (int64_t first = 0; first < dofs; first += CHUNK)
-    FOR(lane, 0, LANES) {
-      if (lane && block->rows[lane] == block->rows[lane - 1]) break; /* The rest are spare. */
-      double *row = task->solutions + block->rows[lane] * task->stride + slot * dofs;
-      FOR(dof, first, MIN(first + CHUNK, dofs))
-        if (free[dof]) row[dof] = LANE(vector[dof], lane) + (add ? row[dof] : 0.0);
+  double *rows[LANES], totals[LANES];
+  FOR(lane, 0, LANES) rows[lane] = task->solutions + block->rows[lane] * task->stride + slot * dofs;
+  /* Spare lanes repeat the last row, so all are read before any is written. */
+  DOFS(dof)
+    if (free[dof]) {
+      UNROLLED(lane, 0, LANES) totals[lane] = LANE(vector[dof], lane);
+      if (add)
+        UNROLLED(lane, 0, LANES) totals[lane] += rows[lane][dof];
+      UNROLLED(lane, 0, LANES) rows[lane][dof] = totals[lane];
     }
 }
 

@@ -67,8 +67,9 @@ void amalgamate(int64_t size, const int32_t *parent, const int32_t *below, int64
 /* List the rows of each front, in rising order.
 
 Given are the front that eliminates each column, and each front's first column, parent, and start in
-`rows`. `filled` comes as the numbers of pivots, and `rows` as -1. `in_parent` gets the place of each
-row below the pivots in the parent's front, and `in_front` that of each entry's row in its own. */
+`rows`. `filled` comes as the numbers of pivots, and `rows` as -1. `in_parent` gets the place of
+each row below the pivots in the parent's front, and `in_front` that of each entry's row in its own.
+*/
 void list_rows(int64_t size, const int32_t *starts, const int32_t *columns, const int64_t *front_of,
                const int64_t *first, const int64_t *parent, const int64_t *row_starts,
                int64_t *filled, int32_t *rows, int32_t *in_parent, int32_t *in_front) {

@@ -122,7 +122,7 @@ class Block:
             # The probe's slot is left free even if it is not needed: loads that are refined
             # together take equally many steps, so the groups must not depend on earlier solves.
             task.count = taken = min(count, most - (not found))
-            task.slots = most if most > 2 else taken + (not contraction[0])
+            task.slots = self._slots(taken + (not contraction[0]), most)
             worst = self._kernels.solve(record, work, ctypes.byref(task))
             errors = work.errors[:taken].copy()
             if not (is_bounded and worst <= min(rtol, refinement.DOUBTFUL)):
@@ -132,6 +132,10 @@ class Block:
             task.loads += 8 * taken * size
             task.solutions += 8 * taken * size
         return errors[0] if stride == size else np.vstack(found).max(axis=0)
+
+    def _slots(self, needed: int, most: int) -> int:
+        """Return the slots to use. One matrix keeps to its way, since each rounds differently."""
+        return needed if needed <= 2 and (most <= 2 or self.shape.lanes > 1) else most
 
     def _refine(self, work: Record, task: _Task, errors: np.ndarray, rtol: float) -> np.ndarray:
         record, single = self._record, self.shape.precision == 4
@@ -144,7 +148,7 @@ class Block:
         if task.energy or self.shape.sides == 2:
             errors = np.maximum(errors, 1.0)
         measures = work.measures.reshape(self._many, -1, self.shape.lanes)[: task.count]
-        task.slots = task.slots if task.slots > 2 else task.count
+        task.slots = self._slots(task.count, task.slots)
 
         def step() -> refinement.Step:
             self._kernels.refine(record, work, ctypes.byref(task))
