@@ -70,7 +70,8 @@ class Block:
 
     def __init__(self, analysis: Analysis, shape: Shape) -> None:
         self.shape, self._analysis, self._kernels = shape, analysis, shape.kernels()
-        self._kernels.solve.restype = ctypes.c_double
+        self._solve = self._kernels.solve
+        self._solve.restype = ctypes.c_double
         self.content: Any = None
         system, lanes, dtype = analysis.system(shape.tall), shape.lanes, _DTYPES[shape.precision]
         # A register's worth of columns may be read from the last column of a panel.
@@ -117,13 +118,13 @@ class Block:
         task = _Task(*addresses, load_stride, stride, 0, 0, transpose, way, energy)
         # Only Cholesky's factor is sure to be as good as the contraction says, and only in L2.
         is_bounded = self.shape.sides == 1 and not energy and self.shape.precision == 8
-        found = []
+        found: list[np.ndarray] = []
         while count:
             # The probe's slot is left free even if it is not needed: loads that are refined
             # together take equally many steps, so the groups must not depend on earlier solves.
             task.count = taken = min(count, most - (not found))
             task.slots = self._slots(taken + (not contraction[0]), most)
-            worst = self._kernels.solve(record, work, ctypes.byref(task))
+            worst = self._solve(record, work, ctypes.byref(task))
             errors = work.errors[:taken].copy()
             if not (is_bounded and worst <= min(rtol, refinement.DOUBTFUL)):
                 errors = self._refine(work, task, errors, rtol)
@@ -167,7 +168,7 @@ class Block:
         task = _Task(*addresses, size, size, 1, 1, transpose, way, pinned=True)
         record.rows[:] = range(len(rows))
         try:
-            self._kernels.solve(record, work, ctypes.byref(task))
+            self._solve(record, work, ctypes.byref(task))
             first = solutions.T[unknown]
             self._kernels.refine(record, work, ctypes.byref(task))
         finally:

@@ -1,6 +1,5 @@
 """The direct route: a batch of matrices, factorised in blocks, on threads."""
 
-import weakref
 from functools import cached_property
 
 import numpy as np
@@ -14,7 +13,7 @@ from rfem_dolfinx.linalg.layout import Layout
 from rfem_dolfinx.linalg.pattern import Pattern
 from rfem_dolfinx.linalg.protocol import Matrices, Norm, Outcome
 from rfem_dolfinx.linalg.symbolic import Shape, register_bytes
-from rfem_dolfinx.linalg.workers import Workers
+from rfem_dolfinx.linalg.workers import Loans, Workers
 from rfem_dolfinx.parallel.threads import thread_count
 
 # Float32 halves the time of a factorisation. That pays for the steps of refinement, and for
@@ -59,8 +58,7 @@ class DirectSolver:
         self._alone = Shape(register, 8, 1, sides)
         self._double, self._single = (Shape(register, n, register // n, sides) for n in (8, 4))
         self._workers: Workers[tuple[Record, Block]] = Workers(layout.ranks)
-        # The blocks that factors hold. Each is free again once its factor has been dropped.
-        self._lent: list[tuple[Block, weakref.ref[DirectFactor]]] = []
+        self._loans: Loans[Block] = Loans()
 
     @cached_property
     def fits(self) -> bool:
@@ -92,10 +90,43 @@ class DirectSolver:
         """See `Solver.factor`."""
         return DirectFactor(self, matrices, hold)
 
+    def solve(
+        self,
+        factor: "DirectFactor",
+        loads: np.ndarray,
+        solutions: np.ndarray,
+        rtol: float,
+        norm: Norm,
+        transpose: bool,
+    ) -> Outcome:
+        """Do as `Factor.solve`, in the shape that suits the call."""
+        count, sides = len(factor.matrices), self._analysis.sides
+        _check(loads, solutions, count, self._analysis.pattern.size)
+        if norm == "energy" and sides == 2:
+            raise ValueError("a matrix that is not symmetric and definite has no energy norm")
+        job = loads, solutions, rtol, norm == "energy", transpose
+        errors = np.zeros(count)
+        left = list(range(count)) if solutions.size else []
+        # A factor that will solve again would have to refine again.
+        may_refine = len(left) > 1 and not factor.hold and norm == "L2"
+        if may_refine and self._suits_single(count, solutions.shape[1], rtol):
+            # Each thread tries a block in float32, and they go on so if most of those succeed.
+            errors[:] = np.inf
+            trial = self._single.lanes * thread_count(self._analysis.layout.ranks)
+            self._run(factor, self._single, left[:trial], job, errors)
+            if left[trial:] and np.mean(errors[:trial] <= rtol) > _SINGLE_SUCCESS:
+                self._run(factor, self._single, left[trial:], job, errors)
+            left = np.flatnonzero(~(errors <= rtol)).tolist()
+        if left:
+            in_lanes = len(left) > 1 and self._fits(self._double)
+            self._run(factor, self._double if in_lanes else self._alone, left, job, errors)
+        failed = [row for row, error in enumerate(errors.tolist()) if error == np.inf]
+        return Outcome(errors, np.ones(count, bool), dict.fromkeys(failed, _FAILURES[sides]))
+
     def release(self) -> None:
         """See `Solver.release`."""
         self._workers.release()
-        self._lent = []
+        self._loans = Loans()
 
     def _fits(self, shape: Shape) -> bool:
         return Workers.fits(sum(blocks.sizes(self._analysis, shape)))
@@ -117,34 +148,41 @@ class DirectSolver:
             and self._fits(self._single)
         )
 
-    def _worker(self, shape: Shape) -> tuple[Record, Block]:
-        return blocks.scratch(self._analysis, shape), Block(self._analysis, shape)
+    def _run(
+        self, factor: "DirectFactor", shape: Shape, rows: list[int], job: tuple, errors: np.ndarray
+    ) -> None:
+        """Solve for some matrices, in blocks that the threads take in turn, and note the errors."""
+        analysis, firsts = self._analysis, range(0, len(rows), shape.lanes)
+        held: list[Block] = []
+        if factor.hold:
+            size, scratch = blocks.sizes(analysis, shape)
+            room = min(workers.MEMORY_LIMIT // 2, workers.MEMORY_LIMIT - size - scratch)
+            held = self._loans.lend(
+                factor, shape, lambda: Block(analysis, shape), size, len(firsts), room
+            )
 
-    def _lend(self, factor: "DirectFactor", shape: Shape, count: int) -> list[Block]:
-        """Return up to so many blocks for a factor to hold: those that it has, and then others."""
-        taken = [each for each in self._lent if each[1]() is not None]
-        mine = [block for block, owner in taken if owner() is factor and block.shape is shape]
-        if len(mine) < count:
-            # Free blocks are reused, since fresh memory is slower to touch than to factorise in.
-            free = [
-                block for block, owner in self._lent if owner() is None and block.shape is shape
-            ]
-            size, work = blocks.sizes(self._analysis, shape)
-            room = min(workers.MEMORY_LIMIT // 2, workers.MEMORY_LIMIT - size - work)
-            room -= sum(blocks.sizes(self._analysis, block.shape)[0] for block, _ in taken)
-            for _ in range(min(count - len(mine), room // size)):
-                mine.append(free.pop() if free else Block(self._analysis, shape))
-                taken.append((mine[-1], weakref.ref(factor)))
-            self._lent = taken
-        return mine
+        def make() -> tuple[Record, Block]:
+            return blocks.scratch(analysis, shape), Block(analysis, shape)
+
+        def work(worker: tuple[Record, Block], first: int) -> None:
+            at, some = first // shape.lanes, rows[first : first + shape.lanes]
+            block = held[at] if at < len(held) else worker[1]
+            if block.content != (factor.name, some):
+                block.factorise(worker[0], factor.matrices, some, (factor.name, some))
+            for row, error in zip(some, block.solve(worker[0], *job).tolist()):
+                errors[row] = error
+
+        if len(firsts) == 1 and (worker := self._workers.first(shape)):
+            work(worker, 0)
+        else:
+            self._workers.run(shape, make, sum(blocks.sizes(analysis, shape)), firsts, work)
 
 
 class DirectFactor:
-    """See `Factor`."""
+    """See `Factor`. Its ``name`` marks the blocks that hold its numbers."""
 
     def __init__(self, solver: DirectSolver, matrices: Matrices, hold: bool) -> None:
-        self._solver, self._matrices, self._hold = solver, matrices, hold
-        self._name = object()
+        self._solver, self.matrices, self.hold, self.name = solver, matrices, hold, object()
 
     def solve(
         self,
@@ -155,49 +193,7 @@ class DirectFactor:
         transpose: bool = False,
     ) -> Outcome:
         """See `Factor.solve`."""
-        solver, count = self._solver, len(self._matrices)
-        sides, size = solver._analysis.sides, solver._analysis.pattern.size
-        _check(loads, solutions, count, size)
-        if norm == "energy" and sides == 2:
-            raise ValueError("a matrix that is not symmetric and definite has no energy norm")
-        job = loads, solutions, rtol, norm == "energy", transpose
-        errors = np.zeros(count)
-        left = list(range(count)) if solutions.size else []
-        # A factor that will solve again would have to refine again.
-        may_refine = count > 1 and not self._hold and norm == "L2"
-        if may_refine and left and solver._suits_single(count, solutions.shape[1], rtol):
-            # Each thread tries a block in float32, and they go on so if most of those succeed.
-            errors[:] = np.inf
-            trial = solver._single.lanes * thread_count(solver._analysis.layout.ranks)
-            self._run(solver._single, left[:trial], job, errors)
-            if left[trial:] and np.mean(errors[:trial] <= rtol) > _SINGLE_SUCCESS:
-                self._run(solver._single, left[trial:], job, errors)
-            left = np.flatnonzero(~(errors <= rtol)).tolist()
-        if left:
-            in_lanes = len(left) > 1 and solver._fits(solver._double)
-            self._run(solver._double if in_lanes else solver._alone, left, job, errors)
-        failed = [row for row, error in enumerate(errors.tolist()) if error == np.inf]
-        return Outcome(errors, np.ones(count, bool), dict.fromkeys(failed, _FAILURES[sides]))
-
-    def _run(self, shape: Shape, rows: list[int], job: tuple, errors: np.ndarray) -> None:
-        """Solve for some matrices, in blocks that the threads take in turn, and note the errors."""
-        solver, firsts = self._solver, range(0, len(rows), shape.lanes)
-        held = solver._lend(self, shape, len(firsts)) if self._hold else []
-
-        def work(worker: tuple[Record, Block], first: int) -> None:
-            scratch, block = worker
-            at, some = first // shape.lanes, rows[first : first + shape.lanes]
-            block = held[at] if at < len(held) else block
-            if block.content != (self._name, some):
-                block.factorise(scratch, self._matrices, some, (self._name, some))
-            for row, error in zip(some, block.solve(scratch, *job).tolist()):
-                errors[row] = error
-
-        if len(firsts) == 1 and (worker := solver._workers.first(shape)):
-            work(worker, 0)
-        else:
-            size = sum(blocks.sizes(solver._analysis, shape))
-            solver._workers.run(shape, lambda: solver._worker(shape), size, firsts, work)
+        return self._solver.solve(self, loads, solutions, rtol, norm, transpose)
 
 
 def _check(loads: np.ndarray, solutions: np.ndarray, count: int, size: int) -> None:

@@ -1,5 +1,6 @@
 """Work arrays for each thread, kept between calls, within a limit on memory."""
 
+import weakref
 from collections.abc import Callable, Hashable, Sequence
 from typing import Any
 
@@ -63,3 +64,30 @@ class Workers[W]:
     def release(self) -> None:
         """Free all the workers."""
         self._kept = {}
+
+
+class Loans[W]:
+    """Work arrays that are lent to owners, and are free again once those have been dropped."""
+
+    def __init__(self) -> None:
+        self._lent: list[tuple[weakref.ref[Any], Hashable, W, int]] = []
+
+    def lend(
+        self, owner: Any, shape: Hashable, make: Callable[[], W], size: int, count: int, room: int
+    ) -> list[W]:
+        """Return up to ``count`` of a shape: those that the owner has, and then others.
+
+        Each takes ``size`` bytes, and all the owners' together stay within ``room``.
+        """
+        mine = [each for whose, kind, each, _ in self._lent if whose() is owner and kind == shape]
+        if len(mine) < count:
+            # Fresh memory can be slower to touch than to factorise in.
+            free = [
+                each for whose, kind, each, _ in self._lent if whose() is None and kind == shape
+            ]
+            self._lent = [loan for loan in self._lent if loan[0]() is not None]
+            room -= sum(loan[3] for loan in self._lent)
+            for _ in range(min(count - len(mine), room // size)):
+                mine.append(free.pop() if free else make())
+                self._lent.append((weakref.ref(owner), shape, mine[-1], size))
+        return mine
