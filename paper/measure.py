@@ -48,10 +48,12 @@ class _Run:
     """A test under way. It takes an earlier one's frame if their bases are the same."""
 
     def __init__(self, test: Experiment, problem: SketchedProblem, others: list["_Run"]) -> None:
-        self.reduced = problem._driver.routes.reduced
+        self.reduced = problem._driver.sketch.build()
         subspace = self.reduced.subspace
         same = [o.frame for o in others if np.array_equal(o.reduced.subspace.basis, subspace.basis)]
-        self.frame: Frame = same[0] if same else Frame(problem._driver.routes.full.system, subspace)
+        self.frame: Frame = (
+            same[0] if same else Frame(problem._driver.discretisation.assembler, subspace)
+        )
         self.result = Result(test, subspace.size)
 
 
@@ -79,7 +81,9 @@ def measure(
 
 
 def _add_field(runs: list[_Run], p: np.ndarray, solution: np.ndarray) -> None:
-    exact = {frame: frame.project(p[None], solution) for frame in {run.frame for run in runs}}
+    exact = {
+        frame: frame.project(Block.of(p[None]), solution) for frame in {run.frame for run in runs}
+    }
     for run in runs:
         start = time.process_time()
         answers = run.reduced.solve(Block.of(p[None]))

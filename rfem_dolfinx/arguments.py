@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable, Mapping
 from dataclasses import replace
+from enum import Enum
 from numbers import Integral, Real
 from typing import Any
 
@@ -13,8 +14,18 @@ from rfem_dolfinx.forms.discretise import Discretisation
 from rfem_dolfinx.forms.spaces import ranks_of
 from rfem_dolfinx.forms.validate import solution_space
 from rfem_dolfinx.offline.build import OfflineOptions
-from rfem_dolfinx.offline.nominal_field import choose_reference
+from rfem_dolfinx.offline.reference_field import choose_reference
 from rfem_dolfinx.options import Basis, EnrichedBasis, RegionSketch, Sketch
+from rfem_dolfinx.query.route import MAX_ERROR, ROUTES, Request
+
+
+class Default(Enum):
+    """Stands for an argument that was left out, where giving its usual value asks for more."""
+
+    MAX_ERROR = "0.1, if a sketch is the default"
+
+    def __repr__(self) -> str:
+        return f"<{self.value}>"
 
 
 def read_forms(
@@ -50,41 +61,56 @@ def read_forms(
 
 def check_share(name: str, value: Any) -> float | None:
     """Return a tolerance as a float, or refuse one outside (0, 1). None passes."""
-    if value is not None and not (isinstance(value, Real) and 0 < float(value) < 1):
+    if value is not None and not (isinstance(value, float | Real) and not value <= 0 and value < 1):
         raise ValueError(f"{name} must be a number between 0 and 1, both excluded, not {value!r}")
     return None if value is None else float(value)
 
 
-def check_accuracy(forms: Forms, rtol: Any, max_error: Any) -> tuple[float | None, float | None]:
-    """Return the problem's tolerance and largest error. Collective."""
-    ranks = ranks_of(forms.space.mesh)
+def read_request(forms: Forms, rtol: Any, max_error: Any, route: Any, norm: Any) -> Request:
+    """Return the accuracy and the route that the user asks for. Collective."""
+    ranks, stated = ranks_of(forms.space.mesh), max_error is not Default.MAX_ERROR
     with ranks.together():
-        accuracy = check_share("rtol", rtol), check_share("max_error", max_error)
-    ranks.require_same("rtol and max_error", accuracy)
-    return accuracy
+        limits = (
+            check_share("rtol", rtol),
+            check_share("max_error", max_error if stated else MAX_ERROR),
+        )
+        for name, value, known in (
+            ("route", route, (None, *ROUTES)),
+            ("norm", norm, ("L2", "energy")),
+        ):
+            if not (isinstance(value, str | None) and value in known):
+                listed = ", ".join(map(repr, known[:-1]))
+                raise ValueError(f"{name} must be {listed} or {known[-1]!r}, not {value!r}")
+    ranks.require_same("rtol and max_error", (limits, stated))
+    ranks.require_same("route and norm", (route, norm))
+    return Request(*limits, stated, route, norm)
 
 
 def solution_functions(model: Discretisation, u: Any, name: str = "u") -> Any:
     """Return the user's Function for the solution, or a new one. With loads, a list of them."""
-    space, count = model.forms.space, len(model.loads or ())
+    space, count = model.forms.space, model.assembler.load_count * (model.forms.loads is not None)
     given = list(u) if count and isinstance(u, list | tuple) else [u]
-    with model.system.ranks.together():
+    with model.reader.ranks.together():
         if u is not None and count and len({id(each) for each in given}) != count:
             raise ValueError(f"with {count} loads, u must be a list of {count} Functions")
         for each in () if u is None else given:
             suits = isinstance(each, fem.Function) and each.function_space == space
             if not (suits and each.dtype == np.float64):
                 raise ValueError("u must be a real Function in the trial space of a")
-    model.system.ranks.require_same("choice of u", u is None)
+    model.reader.ranks.require_same("choice of u", u is None)
     if u is None:
-        many = [fem.Function(space, name=f"{name}_{load}") for load in range(count)]
-        return many or fem.Function(space, name=name)
+        first = fem.Function(space, name=name)
+        # Copies share the first one's communicators, of which MPI has few.
+        many = [first.copy() for _ in range(count)]
+        for load, each in enumerate(many):
+            each.name = f"{name}_{load}"
+        return many or first
     return given if count else u
 
 
 def with_prior(model: Discretisation, prior: Any) -> Discretisation:
     """Return the problem whose fields may be given by a random field's ``xi``. Collective."""
-    ranks, space = model.system.ranks, model.reader.space
+    ranks, space = model.reader.ranks, model.reader.space
     ranks.require_same("choice of prior", prior is None)
     if prior is None:
         return model
@@ -123,7 +149,7 @@ def make_plan(
     model: Discretisation, basis: Any, sketch: Any, reference: Any, training: Any, seed: Any
 ) -> OfflineOptions:
     """Return the plan of the offline stage. Collective."""
-    reader, ranks, prior = model.reader, model.system.ranks, model.variables.expansion
+    reader, ranks, prior = model.reader, model.reader.ranks, model.variables.expansion
     with ranks.together():
         if isinstance(seed, np.random.Generator):
             seed = seed.integers(2**63)

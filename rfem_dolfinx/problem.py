@@ -5,7 +5,7 @@ import threading
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import replace
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, Literal, NoReturn
 
 from mpi4py import MPI  # noqa: F401  Some builds of DOLFINx need MPI to be loaded first.
 
@@ -14,6 +14,7 @@ import ufl
 from dolfinx import fem
 
 from rfem_dolfinx import arguments
+from rfem_dolfinx.arguments import Default
 from rfem_dolfinx.discrete.block import Block
 from rfem_dolfinx.errors import StaleProblemError
 from rfem_dolfinx.forms.definition import Forms
@@ -22,17 +23,14 @@ from rfem_dolfinx.forms.spaces import ranks_of
 from rfem_dolfinx.io import problem_file
 from rfem_dolfinx.io.reduced_file import to_archive
 from rfem_dolfinx.model import ReducedModel
-from rfem_dolfinx.offline.nominal_field import choose_reference
-from rfem_dolfinx.offline.nominal_solution import examined
+from rfem_dolfinx.offline.reference_field import choose_reference
 from rfem_dolfinx.options import Basis, PointSources, PointValues, Sketch
 from rfem_dolfinx.parallel.progress import progress_bar
 from rfem_dolfinx.parallel.threads import limited_blas
+from rfem_dolfinx.query import derivatives
 from rfem_dolfinx.query.batch import are_several, run_batch
-from rfem_dolfinx.query.derivatives import Derivatives
-from rfem_dolfinx.query.driver import MAX_ERROR, QueryDriver
-from rfem_dolfinx.query.routes import Routes
+from rfem_dolfinx.query.driver import Driver
 from rfem_dolfinx.query.sampler import Sampler
-from rfem_dolfinx.query.stream import Stream
 from rfem_dolfinx.query.summary import Summary
 from rfem_dolfinx.reduced.linear_forms import output_weights
 
@@ -51,17 +49,18 @@ class _NewConditions(Exception):
 class SketchedProblem:
     """A linear problem ``a(u, v; p) = L(v)``, to be solved for many coefficient fields p.
 
-    Each query takes the fastest of three routes that is accurate enough: a sketch, conjugate
-    gradients, or a Cholesky factorisation. Every call is collective on the mesh's communicator, and
-    a fault on one rank raises on all. Threads may share a problem, and take turns.
+    Each query takes one of three routes: a sketch, conjugate gradients, or a factorisation. By
+    default the plane and small solids are solved in full, to 1e-8, and larger solids by the sketch,
+    within 10% in the L2 norm. ``repr`` says which, and why. Every call is collective on the mesh's
+    communicator, and a fault on one rank raises on all. Threads may share a problem, in turn.
 
     A *field* is a ``Function``, or an array laid out like ``coefficient.x.array``, whose ghost
     entries are ignored and may be left off. For ``Constant``s it holds their values in order.
     ``None`` means the coefficient's present values. With a prior, ``xi`` may stand for a field.
 
-    An error is the L2 distance from the full finite element solution, over that solution's norm.
-    An output's is relative to its own size. Errors are estimated, with a margin, and not proven:
-    ``docs/accuracy.md`` says how, and how reliably.
+    An error is the distance from the full finite element solution, over that solution's norm less
+    any offset. An output's is relative to its own size. Errors are estimated, with a margin, and
+    not proven: ``docs/accuracy.md`` says how, and how reliably.
 
     Args:
         a: The bilinear form, which must be symmetric and positive definite.
@@ -72,17 +71,22 @@ class SketchedProblem:
         u: The ``Function`` that `solve` fills, or with loads a list of them. By default new ones.
         basis: `EnrichedBasis`, the default, or `LaplacianBasis`.
         sketch: `RegionSketch`, the default, `RowSampling` or `ExactProjection`. Naming a basis or
-            a sketch asks for the sketch even on a small problem, which is else solved directly.
+            a sketch asks for the sketch, also where the full model is the default.
         reference: A typical field, or one number for all cells. By default the mean of
             ``training``, else the prior's centre, else the coefficient's present values if they
             are admissible, else 1.
-        training: Example fields, one to a row. Each costs an accurate solve.
+        training: Example fields, one to a row. They ask for the sketch, and cost a solve each.
         outputs: Linear forms and `PointValues`, for `output` and its derivatives.
         seed: An int or a NumPy ``Generator``. On one rank, the default basis and sketch repeat
             without one.
-        rtol: The tolerance of every call that gives none. A basis is then built only if needed.
-        max_error: Without a tolerance, the largest error to let through. A worse answer is
-            repaired. None gives the plain sketch, with no audits.
+        rtol: The tolerance of every call that gives none. Answers are then the full model's, or
+            reduced ones that are certified to it.
+        max_error: Without a tolerance, the largest error to let through. A number asks for the
+            sketch, and a worse answer is repaired. None gives the plain sketch, with no audits.
+        route: ``"sketch"``, ``"iterative"`` or ``"direct"`` overrules the choice of route, but not
+            the accuracy: what that route cannot solve well enough still goes to another.
+        norm: ``"energy"`` holds ``rtol`` and ``max_error`` in the energy norm, as fluxes and
+            stresses need that are taken from the solution.
         parameters: Other ``Constant``s and ``Function``s that change between queries, in ``a``,
             ``L``, ``bcs``, ``loads`` or ``outputs``. Each call reads their present values.
         loads: Linear forms and `PointSources`. Load j is ``L + loads[j]``, and each result gets an
@@ -98,7 +102,7 @@ class SketchedProblem:
         bcs: The list of conditions. If it changes, the next call rebuilds the problem.
 
     Raises:
-        UnsupportedFormError: If the method does not cover the forms.
+        UnsupportedFormError: If the method does not cover the forms, or the route cannot serve.
     """
 
     u: Any
@@ -121,7 +125,9 @@ class SketchedProblem:
         outputs: Sequence[ufl.Form | PointValues] | None = None,
         seed: int | np.random.Generator | None = None,
         rtol: float | None = None,
-        max_error: float | None = MAX_ERROR,
+        max_error: float | Default | None = Default.MAX_ERROR,
+        route: Literal["sketch", "iterative", "direct"] | None = None,
+        norm: Literal["L2", "energy"] = "L2",
         parameters: Sequence[Variable] | None = None,
         loads: Sequence[ufl.Form | PointSources] | None = None,
         prior: Any = None,
@@ -137,15 +143,14 @@ class SketchedProblem:
             form_compiler_options=form_compiler_options,
             jit_options=jit_options,
         )
-        accuracy = arguments.check_accuracy(forms, rtol, max_error)
+        request = arguments.read_request(forms, rtol, max_error, route, norm)
         arguments.check_choices(forms, basis, sketch)
         self._start(forms, bcs, prior)
         with limited_blas(ranks_of(forms.space.mesh)):
             model = arguments.with_prior(discretise(forms), prior)
             self.u = arguments.solution_functions(model, u)
             plan = arguments.make_plan(model, basis, sketch, reference, training, seed)
-            with examined(model, plan.reference):
-                self._adopt(Routes(model, plan), *accuracy)
+            self._adopt(Driver(model, request, plan))
 
     def solve(self, p: Any = None, *, xi: Any = None, rtol: float | None = None) -> Any:
         """Solve for one field, and return ``self.u`` with its ghosts updated.
@@ -159,7 +164,7 @@ class SketchedProblem:
         """
         with self._lock:
             block, rtol = self._one(p, xi, rtol)
-            rows = np.empty((1, self._driver.routes.full.load_count, self._dofs))
+            rows = self._driver.full.rows(1)
             self._driver.answer(block, rows, False, rtol)
             return _filled(self.u, rows[0])
 
@@ -198,7 +203,7 @@ class SketchedProblem:
             rows = self._driver.solve_exact(block)
             if self._exact is None:
                 self._exact = arguments.solution_functions(
-                    self._driver.routes.model, None, "u_exact"
+                    self._driver.discretisation, None, "u_exact"
                 )
             return _filled(self._exact, rows)
 
@@ -234,7 +239,7 @@ class SketchedProblem:
         """
         with self._lock:
             shape = self._shape(self._output_count())
-            if are_several(self._driver.routes.model.variables, p, xi, parameters):
+            if are_several(self._driver.discretisation.variables, p, xi, parameters):
                 return self._batch(p, xi, parameters, rtol, None, True)
             block, rtol = self._one(p, xi, rtol)
             values = np.empty(shape)
@@ -246,22 +251,23 @@ class SketchedProblem:
     ) -> np.ndarray:
         """Return the derivative of ``weights @ output(p)``, laid out like ``coefficient.x.array``.
 
-        A sketched gradient is the exact derivative of the sketched outputs. Once one needs repair,
-        or gradients are taken along a path, they and the outputs are the full model's.
+        It is the full model's, and from then on so are the outputs, so that a line search sees one
+        function. With ``max_error=None`` it is the exact derivative of the sketched outputs.
 
         Args:
             p: One field. If it is an array without ghost entries, so is the result.
             xi: In place of the field. The derivative is then in ``xi``.
             weights: One number for each output, or shape ``(k, m)`` with loads. All 1 by default.
-            rtol: The tolerance of the solution and of the adjoint.
+            rtol: The tolerance, relative to the gradient's own Euclidean norm.
         """
         with self._lock:
             count, (block, rtol) = self._output_count(), self._one(p, xi, rtol)
-            model = self._driver.routes.model
-            with model.system.ranks.together():
-                weights = output_weights(weights, len(model.loads or ()), count)
-            model.system.ranks.require_same("weights", weights.tobytes())
-            return self._derivatives.gradient(block, weights, rtol)[: self._length(p, block)]
+            with self._ranks.together():
+                weights = output_weights(weights, sum(self._loads), count)
+            self._ranks.require_same("weights", weights.tobytes())
+            return derivatives.gradient(self._driver, block, weights, rtol)[
+                : self._length(p, block)
+            ]
 
     def jacobian(self, p: Any = None, *, xi: Any = None, rtol: float | None = None) -> np.ndarray:
         """Return the full model's derivative of each output: shape ``(m, c)``, or ``(k, m, c)``.
@@ -295,7 +301,7 @@ class SketchedProblem:
                         raise StaleProblemError("the problem was rebuilt: call linearise again")
                     yield
 
-            return self._derivatives.operator(block, rtol, self._length(p, block), guard)
+            return derivatives.operator(driver, block, rtol, self._length(p, block), guard)
 
     def rebuild(self) -> None:
         """Read the forms and ``bcs`` again, after data that is not a parameter has changed.
@@ -303,26 +309,27 @@ class SketchedProblem:
         The reference field and the other arguments stay as they were. An array of training
         fields is read again.
         """
-        with self._lock, limited_blas(self._driver.routes.model.system.ranks):
-            driver, before = self._driver, self._driver.routes
-            model = discretise(replace(before.model.forms, bcs=arguments.as_tuple(self.bcs)))
-            prior = before.model.variables.expansion
-            model = replace(model, variables=replace(model.variables, expansion=prior))
-            field = before.plan.reference[: model.reader.padded]
-            plan = replace(
-                before.plan, reference=choose_reference(model, field, before.plan.training)
+        with self._lock, limited_blas(self._ranks):
+            before = self._driver
+            old, plan = before.discretisation, before.sketch.plan
+            model = discretise(replace(old.forms, bcs=arguments.as_tuple(self.bcs)))
+            variables = replace(model.variables, expansion=old.variables.expansion)
+            model, field = (
+                replace(model, variables=variables),
+                plan.reference[: model.reader.padded],
             )
-            with examined(model, plan.reference):
-                self._adopt(Routes(model, plan), driver.rtol, driver.max_error)
-            self._driver.stream.counts = driver.stream.counts
-            before.destroy()
+            plan = replace(plan, reference=choose_reference(model, field, plan.training))
+            self._adopt(Driver(model, replace(before.request, loaded=False), plan))
+            self._driver.stream.counts = before.stream.counts
+            self._driver.differentiated = before.differentiated
+            before.full.solvers.destroy()
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the offline stage to one file, which loads on any number of ranks."""
         with self._lock:
             self._check()
-            routes = self._driver.routes
-            problem_file.save(path, routes.model, routes.plan, routes.reduced)
+            sketch = self._driver.sketch
+            problem_file.save(path, self._driver.discretisation, sketch.plan, sketch.build())
 
     @classmethod
     def load(
@@ -336,7 +343,9 @@ class SketchedProblem:
         u: fem.Function | Sequence[fem.Function] | None = None,
         outputs: Sequence[ufl.Form | PointValues] | None = None,
         rtol: float | None = None,
-        max_error: float | None = MAX_ERROR,
+        max_error: float | Default | None = Default.MAX_ERROR,
+        route: Literal["sketch", "iterative", "direct"] | None = None,
+        norm: Literal["L2", "energy"] = "L2",
         parameters: Sequence[Variable] | None = None,
         loads: Sequence[ufl.Form | PointSources] | None = None,
         prior: Any = None,
@@ -360,17 +369,17 @@ class SketchedProblem:
             form_compiler_options=form_compiler_options,
             jit_options=jit_options,
         )
-        accuracy, ranks = (
-            arguments.check_accuracy(forms, rtol, max_error),
-            ranks_of(forms.space.mesh),
-        )
+        request = replace(arguments.read_request(forms, rtol, max_error, route, norm), loaded=True)
+        ranks = ranks_of(forms.space.mesh)
         archive, problem = problem_file.read(path, ranks), cls.__new__(cls)
         problem._start(forms, bcs, prior)
         with limited_blas(ranks):
             model = problem_file.discretise_as_saved(forms, archive)
             problem.u = arguments.solution_functions(model, u)
-            restored = problem_file.restore(path, archive, arguments.with_prior(model, prior))
-            problem._adopt(Routes(*restored), *accuracy)
+            model, plan, built = problem_file.restore(
+                path, archive, arguments.with_prior(model, prior)
+            )
+            problem._adopt(Driver(model, request, plan, built))
         return problem
 
     @property
@@ -378,12 +387,10 @@ class SketchedProblem:
         """The `ReducedModel`, whole and in input order. Collective: read it on every rank."""
         with self._lock:
             self._check()
-            routes = self._driver.routes
-            if self._model is None or routes.model.variables.parameters:
-                layout = problem_file.layout_of(routes.model)
-                self._model = ReducedModel(
-                    to_archive(routes.reduced, routes.model.variables, layout)
-                )
+            model, built = self._driver.discretisation, self._driver.sketch.build()
+            if self._model is None or model.variables.parameters:
+                layout = problem_file.layout_of(model)
+                self._model = ReducedModel(to_archive(built, model.variables, layout))
             return self._model
 
     @property
@@ -397,26 +404,27 @@ class SketchedProblem:
     def __repr__(self) -> str:
         return str(self._summary)
 
+    def __reduce__(self) -> NoReturn:
+        raise TypeError(
+            "a SketchedProblem cannot be pickled or copied, since its mesh and forms cannot. Send "
+            "problem.model, a ReducedModel; or make the problem in each process, by save and load"
+        )
+
     def _start(self, forms: Forms, bcs: Any, prior: Any) -> None:
         self._lock, self._prior = threading.RLock(), prior
         self.bcs = bcs if isinstance(bcs, list) else list(forms.bcs)
 
-    def _adopt(self, routes: Routes, rtol: float | None, max_error: float | None) -> None:
-        driver = QueryDriver(routes, rtol, max_error, Stream())
+    def _adopt(self, driver: Driver) -> None:
         driver.prepare()
-        self._driver, self._derivatives, self._summary = (
-            driver,
-            Derivatives(driver),
-            Summary(driver),
-        )
-        self._dofs = len(routes.model.system.free)
-        self._model = None
+        self._driver, self._summary, self._model = driver, Summary(driver), None
+        self._ranks, assembler = driver.full.layout.ranks, driver.full.assembler
+        self._loads = () if driver.discretisation.forms.loads is None else (assembler.load_count,)
 
     def _check(self, rtol: Any = None) -> float | None:
         """Refuse a bad tolerance or stale data, and follow a change of ``bcs``."""
-        model = self._driver.routes.model
+        model = self._driver.discretisation
         try:
-            with model.system.ranks.together("rtol", rtol):
+            with self._ranks.together("rtol", rtol):
                 checked = arguments.check_share("rtol", rtol)
                 bcs = self.bcs if isinstance(self.bcs, list) else arguments.as_tuple(self.bcs)
                 if model.watch.conditions_changed(bcs):
@@ -430,15 +438,15 @@ class SketchedProblem:
 
     def _one(self, p: Any, xi: Any = None, rtol: Any = None) -> tuple[Block, float | None]:
         rtol = self._check(rtol)
-        return self._driver.routes.model.variables.one(p, xi), rtol
+        return self._driver.discretisation.variables.one(p, xi), rtol
 
     def _batch(
         self, fields: Any, xi: Any, parameters: Any, rtol: Any, out: Any, outputs: bool
     ) -> np.ndarray:
         rtol = self._check(rtol)
-        driver, model = self._driver, self._driver.routes.model
-        batch, ranks = model.variables.batch(fields, parameters, xi), model.system.ranks
-        shape = self._shape(self._output_count() if outputs else self._dofs)
+        driver, model = self._driver, self._driver.discretisation
+        batch, ranks = model.variables.batch(fields, parameters, xi), self._ranks
+        shape = self._shape(self._output_count() if outputs else driver.full.assembler.pattern.size)
         with progress_bar(ranks.rank, "solving", batch.count, "field") as bar:
 
             def work(block: Block, rows: np.ndarray) -> None:
@@ -448,23 +456,22 @@ class SketchedProblem:
             return run_batch(batch, shape, out, ranks, work, fields)
 
     def _shape(self, width: int) -> tuple[int, ...]:
-        loads = self._driver.routes.model.loads
-        return (width,) if loads is None else (len(loads), width)
+        return *self._loads, width
 
     def _length(self, p: Any, block: Block) -> int:
         """Return the length of a derivative: that of ``xi``, or of the field as it was given."""
-        reader = self._driver.routes.model.reader
+        reader = self._driver.discretisation.reader
         if block.xi is not None:
             return int(block.xi.shape[1])
         whole = p is None or reader.owned == reader.padded
         return reader.padded if whole else len(reader.one(p, "field 0"))
 
     def _output_count(self) -> int:
-        if (outputs := self._driver.routes.model.outputs) is None:
+        if not (count := self._driver.full.assembler.output_count):
             raise ValueError(
                 "this problem has no outputs: pass outputs= to SketchedProblem or load"
             )
-        return len(outputs)
+        return count
 
     def _mixed_jacobian(
         self, p: Any, rtol: Any, of_loads: Any, of_outputs: Any, xi: Any = None
@@ -472,11 +479,11 @@ class SketchedProblem:
         """Return the Jacobian of mixtures of the outputs, for mixtures of the loads."""
         with self._lock:
             block, rtol = self._one(p, xi, rtol)
-            result = self._derivatives.jacobian(block, rtol, of_loads, of_outputs)
+            result = derivatives.jacobian(self._driver, block, rtol, of_loads, of_outputs)
             return result[:, :, : self._length(p, block)]
 
-    def _sampler(self) -> Sampler:
-        """Return the cheap and the accurate model, for `monte_carlo`."""
+    def _sampler(self, samples: int = 0) -> Sampler:
+        """Return the cheap and the accurate model, for so many samples of `monte_carlo`."""
 
         @contextmanager
         def guard() -> Iterator[None]:
@@ -485,7 +492,7 @@ class SketchedProblem:
                 yield
 
         with guard():
-            return Sampler(self._driver, self._prior, guard)
+            return Sampler(self._driver, self._prior, samples, guard)
 
 
 def _filled(functions: Any, rows: np.ndarray) -> Any:

@@ -12,7 +12,7 @@ from cases import Case
 from threadpoolctl import threadpool_limits
 
 import rfem_dolfinx as rfem
-from rfem_dolfinx.solvers.select import FullSolvers
+from rfem_dolfinx.linalg.workers import Workers
 
 pytestmark = pytest.mark.usefixtures("quick_compiles")
 
@@ -56,15 +56,14 @@ def test_every_method_gives_each_thread_its_own_answer(options):
 @pytest.mark.parametrize(
     ("cell", "n", "route"), [("triangle", 24, "direct"), ("tetrahedron", 8, "iterative")]
 )
-def test_two_threads_share_a_batch_of_full_solves(cell, n, route, monkeypatch):
-    monkeypatch.setattr(FullSolvers, "prefers_direct", lambda *_: route == "direct")
+def test_two_threads_share_a_batch_of_full_solves(cell, n, route):
     case = Case(cell, n)
-    problem, fields = case.sketched(rtol=1e-7), case.fields(50)
+    problem, fields = case.sketched(rtol=1e-7, route=route), case.fields(50)
     with threadpool_limits(2):
         rows = problem.solve_many(fields)
     assert case.error(rows, case.exact(fields)) < 1e-7 and problem.counts[route] == 50
-    solver = getattr(problem._driver.routes.full.solvers, f"_{route}")
-    workers = solver._factors if route == "direct" else solver._multigrid._workers
+    solver = getattr(problem._driver.full.solvers, f"_{route}")
+    (workers,) = (each for each in vars(solver).values() if isinstance(each, Workers))
     assert {thread for _, thread in workers._kept} == {0, 1}
 
 

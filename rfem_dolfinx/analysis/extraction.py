@@ -37,9 +37,8 @@ def operators(problem: SketchedProblem, p: Any = None) -> Operators:
     """
     if not hasattr(problem, "_driver"):
         raise TypeError(f"problem must be a SketchedProblem, not a {type(problem).__name__}")
-    block, routes = problem._one(p)[0], problem._driver.routes
-    require_one_load(routes.full, "analysis.operators")
-    full = routes.model
+    block, full = problem._one(p)[0], problem._driver.discretisation
+    require_one_load(full, "analysis.operators")
     system, dofs = full.system, full.system.terms.dofs
     if system.ranks.size > 1:
         raise RuntimeError(
@@ -47,7 +46,8 @@ def operators(problem: SketchedProblem, p: Any = None) -> Operators:
             "create it on MPI.COMM_SELF, or use error_report, which runs on any number"
         )
     system.admissible.check(block.data, block.numbers, system.ranks)
-    weights, subspace = system.admissible.weights.of(block.data[0]), routes.reduced.subspace
+    weights = system.admissible.weights.of(block.data[0])
+    subspace = problem._driver.sketch.build().subspace
     gradients = _gradients(full)
     coefficient = _diffusivity(full, weights, gradients)
     cells, d, corners = gradients.shape

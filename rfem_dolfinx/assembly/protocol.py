@@ -20,8 +20,8 @@ class Systems(Matrices, Protocol):
     def take(self, rows: np.ndarray) -> "Systems":
         """Return those of some of the queries."""
 
-    def share_a_matrix(self) -> bool:
-        """Tell whether this rank's part of all the matrices is the same. This is local."""
+    def matrix_data(self) -> list[np.ndarray]:
+        """Return arrays whose rows determine this rank's part of each matrix. This is local."""
 
     def loads(self) -> np.ndarray:
         """Return the loads as rows, with one field if the fields share them. Only read them."""
@@ -30,7 +30,7 @@ class Systems(Matrices, Protocol):
         """Write the Dirichlet values into rows, and unless they hold a guess, a level elsewhere."""
 
     def row_sums(self) -> np.ndarray | None:
-        """Return each matrix times each component's constant, ``(fields, block, dofs)``.
+        """Return each matrix times each component's constant, ``(fields or 1, block, dofs)``.
 
         None stands for zero. It is asked for only if the assembler `has_levels`.
         """
@@ -79,7 +79,7 @@ class Systems(Matrices, Protocol):
             adjoints: Shape ``(j, dofs)``: one for each of ``of_outputs``.
             of_loads: Mixtures of the loads, ``(i, loads)``, or None for the loads themselves.
             of_outputs: Mixtures of the outputs, ``(j, m)``, or some of the outputs themselves.
-            out: Shape ``(i, j, values)``. It comes as zero, and its last axis is contiguous.
+            out: Shape ``(i, j, values)``. It is C-contiguous, and comes as zero.
         """
 
 
@@ -92,8 +92,8 @@ class Assembler(Protocol):
         load_count: The number of loads, which is 1 without any.
         output_count: The number of outputs.
         loads_change: Whether the loads depend on a query's data.
-        has_levels: Whether a component may lie far from zero all over the domain, so that a
-            constant is worth taking out of it.
+        has_levels: Whether the solution may ride on a constant, such as a wall's temperature,
+            which must not hide the errors in its variation.
         is_reciprocal: Whether the loads are the outputs' own vectors and the matrix is symmetric,
             so that the solutions are the adjoints.
         numbers: How many numbers a query's `Systems` hold, on this rank.

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from rfem_dolfinx.discrete.assembly import cell_pattern
+from rfem_dolfinx.assembly.cell_pattern import cell_pattern
 from rfem_dolfinx.discrete.system import FullSystem
 from rfem_dolfinx.kernels.dense_cholesky import diagonal_of, triangle
 from rfem_dolfinx.kernels.simd import Width, bare_kernel, index, load, read_only, store, take, zeros
@@ -76,6 +76,23 @@ class Stencil:
         for scatters, block in zip(self._terms, weights):
             for scatter in scatters:
                 scatter.add(block, rows, values)
+
+    def row_sums(self, weights: list[np.ndarray]) -> np.ndarray:
+        """Return the stored row sums for a block's weights, in one row if they are all alike."""
+        sums = self.pattern.sums
+        fixed = (
+            np.zeros((1, sums.stop - sums.start)) if self._fixed is None else self._fixed[sums].T
+        )
+        terms = [(each[1], block) for each, block in zip(self._terms, weights) if len(each) > 1]
+        if not terms:
+            return fixed
+        result, values = np.empty((len(weights[0]), fixed.size)), np.empty((sums.stop, 1))
+        for row in range(len(result)):
+            values[sums] = fixed.T
+            for scatter, block in terms:
+                scatter.add(block, [row], values)
+            result[row] = values[sums, 0]
+        return result
 
     def values_of(
         self, matrices: np.ndarray, weights: np.ndarray | None, ignores_constants: bool = True

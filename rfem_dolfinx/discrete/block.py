@@ -17,12 +17,14 @@ class Block:
         given: A row for each: its data, or with an expansion only its parameters' values.
         xi: A row for each, if the fields come from an expansion.
         expansion: That expansion.
+        is_private: Whether its arrays are sure not to be the user's.
     """
 
     numbers: np.ndarray
     given: np.ndarray
     xi: np.ndarray | None = None
     expansion: Expansion | None = None
+    is_private: bool = False
 
     @classmethod
     def of(cls, data: np.ndarray, first: int = 0) -> "Block":
@@ -51,6 +53,18 @@ class Block:
             return self
         xi = None if self.xi is None else self.xi[rows]
         return replace(self, numbers=self.numbers[rows], given=self.given[rows], xi=xi)
+
+    def copy(self) -> "Block":
+        """Return the same queries in arrays that the user cannot change."""
+        if self.is_private:
+            return self
+        xi = None if self.xi is None else self.xi.copy()
+        return Block(self.numbers, self.given.copy(), xi, self.expansion, True)
+
+    def equals(self, other: "Block") -> bool:
+        """Tell whether this rank's parts of two blocks hold the same queries."""
+        pairs = (self.given, other.given), (self.xi, other.xi)
+        return all(a is b or np.array_equal(a, b) for a, b in pairs)  # type: ignore[arg-type]
 
     def pull_back(self, by_value: np.ndarray) -> np.ndarray:
         """Turn derivatives in the one field's values, along the last axis, into ones in xi."""

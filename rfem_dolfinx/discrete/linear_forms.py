@@ -1,6 +1,7 @@
 """Loads and outputs: their fixed vectors, and the parts that change with a query's data."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -27,20 +28,12 @@ class WeightedForm:
     cells: np.ndarray
     terms: AffineOperator
     weights: Weights
-    # The latest data and their vectors: a query needs them for its value, error and adjoint.
-    _latest: list[np.ndarray] = field(default_factory=list, init=False, repr=False, compare=False)
 
     def vectors(self, data: np.ndarray, numbers: np.ndarray, size: int) -> np.ndarray:
-        """Return its unassembled vector for each row of data. Call it inside ``together()``.
-
-        The result must not be written to.
-        """
-        latest = self._latest
-        if not (latest and latest[1].shape[1] == size and np.array_equal(latest[0], data)):
-            result = self.terms.loads_of(self.weights(data), size)
-            self.require_finite(result, numbers)
-            latest[:] = data.copy(), result
-        return latest[1]
+        """Return its unassembled vector for each row of data. Call it inside ``together()``."""
+        result = self.terms.loads_of(self.weights(data), size)
+        self.require_finite(result, numbers)
+        return result
 
     def require_finite(self, values: np.ndarray, numbers: np.ndarray) -> None:
         """Raise unless each query's row of values is finite."""
@@ -91,13 +84,16 @@ class LinearForms:
             result[:, form.index] += form.vectors(data, numbers, result.shape[2])
         return result
 
-    def combined(self, mixes: np.ndarray, row: np.ndarray) -> np.ndarray:
-        """Return one query's vectors, combined by each row of ``mixes``."""
-        result = np.ascontiguousarray((self.matrix.T @ mixes.T).T)
-        for form in self.weighted:
-            vector = form.vectors(row[None], np.zeros(1, dtype=int), result.shape[1])
-            result += mixes[:, form.index, None] * vector
-        return result
+    def combined(self, mixes: np.ndarray | slice) -> np.ndarray:
+        """Return as rows the fixed parts of some forms, or of mixtures ``(fields, j, forms)``."""
+        if isinstance(mixes, slice):
+            return np.asarray(self.matrix[mixes].toarray()[None])
+        columns = self._transposed @ mixes.reshape(-1, len(self)).T
+        return np.ascontiguousarray(columns.T).reshape(*mixes.shape[:2], len(columns))
+
+    @cached_property
+    def _transposed(self) -> Any:
+        return self.matrix.T
 
 
 @kernel

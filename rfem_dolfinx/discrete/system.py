@@ -1,13 +1,10 @@
 """The full linear system as plain arrays: its matrix, loads and norms."""
 
 from dataclasses import dataclass
-from functools import cached_property
 
 import numpy as np
 
 from rfem_dolfinx.discrete.admissibility import Admissible
-from rfem_dolfinx.discrete.assembly import AssemblyMap
-from rfem_dolfinx.discrete.contrast import ContrastGauge
 from rfem_dolfinx.discrete.operator import AffineOperator
 from rfem_dolfinx.kernels.simd import kernel
 from rfem_dolfinx.linalg.layout import Layout
@@ -17,13 +14,14 @@ from rfem_dolfinx.linalg.layout import Layout
 class FullSystem(Layout):
     """This rank's part of ``A(p) u = b(p)``. Vectors run over its dofs, ghosts included.
 
-    A constant ``offset`` that the weighted terms ignore is taken out of the problem, so that a
-    large one costs no digits: the operator is applied to ``u - offset``.
+    The sketch takes out a constant ``offset`` that the weighted terms ignore, so that a large one
+    costs no digits: it applies the operator to ``u - offset``.
 
     Attributes:
         terms: The cell matrices and loads that the field weights.
         fixed: The packed cell matrices that it does not, or None.
-        load: The fixed load, less the fixed matrices' product with the offset. Unassembled.
+        given_load: The fixed load, unassembled.
+        load: That load, less the fixed matrices' product with the offset.
         offset: That constant, at each dof.
         boundary: The Dirichlet values on their dofs, and the offset elsewhere.
         volumes: The size of each cell.
@@ -37,6 +35,7 @@ class FullSystem(Layout):
 
     terms: AffineOperator
     fixed: np.ndarray | None
+    given_load: np.ndarray
     load: np.ndarray
     offset: np.ndarray
     boundary: np.ndarray
@@ -47,21 +46,10 @@ class FullSystem(Layout):
     fixed_ignores_constants: bool
     lifted: tuple[np.ndarray, np.ndarray] | None = None
 
-    @cached_property
-    def stencil(self) -> AssemblyMap:
-        """The map from weights to matrix entries."""
-        return AssemblyMap(self.terms, self.fixed, len(self.free))
-
     @property
     def mean(self) -> np.ndarray | None:
         """For a pure Neumann problem, ``mean @ u`` is this rank's part of u's mean. Else None."""
         return None if self.null is None else self.null.weights[:, 0]
-
-    def values(self, weights: np.ndarray) -> np.ndarray:
-        """Return the matrix's values, in one column, for weights of shape ``(terms, cells)``."""
-        values = np.empty((self.stencil.length, 1))
-        self.stencil.assemble([row[None] for row in weights], values)
-        return values
 
     def right_side(self, weights: np.ndarray) -> np.ndarray:
         """Return the unassembled load of ``u - offset``."""
@@ -81,20 +69,6 @@ class FullSystem(Layout):
         if centred:
             values = values - self.ranks.sum(mass @ values) / self.ranks.sum(mass.sum())
         return float(np.sqrt(self.ranks.sum((mass @ np.square(values)).sum())))
-
-    def contrast(self, weights: np.ndarray) -> float:
-        """Return the overall contrast of one field's weights, of shape ``(terms, cells)``."""
-        return float(self.contrasts([row[None] for row in weights])[0, 0])
-
-    def contrasts(self, weights: list[np.ndarray]) -> np.ndarray:
-        """Return each field's contrast, the same without lone soft cells, and its greatest jump."""
-        mine = [self._gauge.measure(weights, row) for row in range(len(weights[0]))]
-        high, *lows, jump = self.ranks.max(np.array(mine)).T
-        return np.array([*(high / np.maximum(-low, 1e-30 * high) for low in lows), jump])
-
-    @cached_property
-    def _gauge(self) -> ContrastGauge:
-        return ContrastGauge(self.terms, self.fixed, self.volumes, self.dimension, self.admissible)
 
 
 @kernel

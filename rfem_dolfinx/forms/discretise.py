@@ -8,6 +8,7 @@ from functools import cached_property, partial
 import numpy as np
 import ufl
 
+from rfem_dolfinx.assembly.weights import WeightedAssembler
 from rfem_dolfinx.discrete.admissibility import Admissible
 from rfem_dolfinx.discrete.fields import FieldReader
 from rfem_dolfinx.discrete.linear_forms import LinearForms
@@ -38,7 +39,6 @@ from rfem_dolfinx.forms.validate import coefficient_name, is_zero, require_used
 from rfem_dolfinx.forms.variables import Sources, parameter_space
 from rfem_dolfinx.linalg.layout import NullSpace
 from rfem_dolfinx.parallel.comm import Ranks
-from rfem_dolfinx.solvers.petsc import PETScSolver
 
 
 @dataclass(frozen=True)
@@ -52,6 +52,7 @@ class Discretisation:
         operator: The terms of the bilinear form, with their properties.
         positive: Whether each weight, the load's too, is positive in every admissible field.
         system: The arrays that queries use.
+        assembler: The way from queries to systems.
         variables: The readers of the coefficient and of the parameters.
         outputs: The outputs, if there are any.
         loads: What each of several loads adds to L, if there are several.
@@ -64,6 +65,7 @@ class Discretisation:
     operator: Operator
     positive: tuple[bool, ...]
     system: FullSystem
+    assembler: WeightedAssembler
     variables: ParameterSpace
     outputs: LinearForms | None
     loads: LinearForms | None
@@ -74,18 +76,13 @@ class Discretisation:
         """The reader of fields."""
         return self.variables.coefficient.reader
 
-    @cached_property
-    def solver(self) -> PETScSolver:
-        """The PETSc solver."""
-        return PETScSolver(self.system, self.forms.space.mesh.comm, rigid_motions(self.forms.space))
-
     def assemble_derivative(self, array: np.ndarray) -> None:
         """Add up the ranks' parts of derivatives in the coefficient. Collective.
 
         The coefficient's values, ghosts included, run along the last axis. This works in place,
         and leaves the ghosts equal to their owners.
         """
-        ranks = self.system.ranks
+        ranks = self.reader.ranks
         if ranks.size == 1:
             return
         if self.reader.space is None:
@@ -144,6 +141,7 @@ def discretise(
         operator=operator,
         positive=signs.positive + (False,) * len(load_terms),
         system=system,
+        assembler=WeightedAssembler(system, loads, outputs),
         variables=parameter_space(sources, forms.coefficient, cells, ranks, watch.check),
         outputs=outputs,
         loads=loads,
@@ -204,10 +202,11 @@ def _system(
     if conditions.lifted is not None:
         given[conditions.lifted[0]] = False
     offset = _offset(operator, dofs, load, conditions.values, ~given, block, ranks)
+    shifted = load
     if operator.fixed is not None and not operator.fixed.ignores_constants:
         if conditions.lifted is not None and not ranks.any(given.any()):
             offset[:] = 0.0  # The parameters set the solution's level.
-        load = load - _product(dofs, operator.fixed.tensors, offset)
+        shifted = load - _product(dofs, operator.fixed.tensors, offset)
     cell_mass = unit_mass(space)
     shares = np.diag(cell_mass) * block / np.trace(cell_mass)
     mass = np.bincount(dofs.ravel(), np.outer(cells.volumes, shares).ravel(), size).astype(float)
@@ -218,7 +217,8 @@ def _system(
             dofs, tuple(t.tensors for t in operator.terms), tuple(t.tensors for t in load_terms)
         ),
         fixed=None if operator.fixed is None else operator.fixed.tensors,
-        load=load,
+        given_load=load,
+        load=shifted,
         offset=offset,
         boundary=np.where(given, conditions.values, offset),
         free=conditions.free,

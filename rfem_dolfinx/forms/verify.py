@@ -8,12 +8,12 @@ import scipy.sparse
 import ufl
 from dolfinx import fem
 
-from rfem_dolfinx.errors import AccuracyWarning, SolverFailedError, UnsupportedFormError
+from rfem_dolfinx.errors import AccuracyWarning, UnsupportedFormError
 from rfem_dolfinx.forms.compiling import by_rule
-from rfem_dolfinx.forms.dirichlet import rigid_motions
 from rfem_dolfinx.forms.discretise import Discretisation
 from rfem_dolfinx.forms.naming import quote
 from rfem_dolfinx.forms.variables import StandIns
+from rfem_dolfinx.linalg import products
 
 # How far the data are moved from the reference, as shares of their values: the first that keeps
 # the weights usable. A large move shows a wrong term best.
@@ -40,20 +40,16 @@ def verify(model: Discretisation, row: np.ndarray) -> None:
     expected = assemble(ufl.action(forms.a, trial))
     if model.operator.equal:  # The random tensor is not symmetric, and the terms are.
         expected = (expected + assemble(ufl.action(ufl.adjoint(forms.a), trial))) / 2
-    values, column = system.values(weights), trial.x.array[:, None].copy()
-    found, size = np.zeros_like(column), np.zeros_like(column)
-    system.stencil.multiply(values, column, found)
-    system.stencil.multiply(np.abs(values), np.abs(column), size)
-    _require_equal(model, found[:, 0], expected, size[:, 0], "a")
+    pattern = model.assembler.pattern
+    values = np.empty((pattern.length, 1))
+    model.assembler.stencil.fill([each[None] for each in weights], [0], values)
+    matrix = products.as_sparse(pattern, values)
+    found, size = matrix @ trial.x.array, abs(matrix) @ np.abs(trial.x.array)
+    _require_equal(model, found, expected, size, "a")
     if system.terms.loads:
-        fixed = system.load.copy()
-        if system.fixed is not None:
-            shift = np.zeros_like(column)
-            values = system.stencil.values_of(system.fixed)
-            system.stencil.multiply(values, system.offset[:, None].copy(), shift)
-            fixed += shift[:, 0]
+        fixed = system.given_load
         weighted = system.terms.load(weights, len(fixed))
-        size = _largest(model, system.load, fixed, weighted)
+        size = _largest(model, fixed, weighted)
         _require_equal(model, fixed + weighted, assemble(forms.L), size, "the load L")
     _verify_weighted_forms(model, stand_ins)
     for name, form in forms.named().items():
@@ -148,14 +144,12 @@ def check_rigid_motions(model: Discretisation, values: np.ndarray) -> None:
     system = model.system
     if system.block == 1:
         return
-    motions = rigid_motions(model.forms.space)
-    root = np.sqrt(np.abs(values[len(system.stencil.columns) :]))
-    forces = np.zeros((motions.shape[1], len(motions), 1))
-    for motion, force in zip(motions.T, forces, strict=True):
-        system.stencil.multiply(values, motion[:, None].copy(), force)
+    motions, pattern = system.motions(), model.assembler.pattern
+    root = np.sqrt(np.abs(values[pattern.diagonal]))
+    forces = products.as_sparse(pattern, values) @ motions
     # A motion is resisted if it takes a force, or if it moves a Dirichlet dof.
     scaled = motions * root
-    resisted = np.vstack([forces[:, :, 0].T / np.where(root > 0, root, 1.0), scaled[~system.free]])
+    resisted = np.vstack([forces / np.where(root > 0, root, 1.0), scaled[~system.free]])
     whiten = np.linalg.pinv(np.linalg.cholesky(system.ranks.sum(scaled.T @ scaled))).T
     factors = system.ranks.gather(np.linalg.qr(resisted @ whiten, mode="r"))
     count = int((np.linalg.svd(np.vstack(factors), compute_uv=False) < 1e-11).sum())
@@ -164,22 +158,4 @@ def check_rigid_motions(model: Discretisation, values: np.ndarray) -> None:
             f"the boundary conditions leave {count} rigid motion{'s' * (count > 1)} free, so the "
             "solution is not unique. Add Dirichlet conditions that stop "
             "every translation and rotation"
-        )
-
-
-def check_definite(model: Discretisation, values: np.ndarray) -> None:
-    """Refuse a singular operator, by one step of inverse iteration with the matrix now set."""
-    system, diagonal = model.system, values[len(model.system.stencil.columns) :]
-    noise = np.random.default_rng(system.ranks.rank).standard_normal(diagonal.shape)
-    try:
-        mode = model.solver.solve((1 + noise) * np.sqrt(np.abs(diagonal)), 1e-3)
-        energy = system.ranks.sum(system.stencil.multiply(values, mode, np.zeros_like(mode)))[0]
-        definite = energy >= 1e-15 * system.ranks.sum(np.vdot(mode * diagonal, mode))
-    except SolverFailedError:
-        definite = False
-    if not definite:
-        raise UnsupportedFormError(
-            f"the operator a = {quote(model.forms.a, model.sources)} is singular at the reference "
-            "field, so the solution is not unique. Every connected part of the mesh needs a term "
-            "that covers it, and a boundary condition that stops its constants and rigid motions"
         )

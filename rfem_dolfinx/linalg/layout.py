@@ -60,6 +60,11 @@ class Layout:
         return np.asarray(1.0 * (self.free & (np.arange(len(self.free)) < self.owned)))
 
     @cached_property
+    def held(self) -> np.ndarray:
+        """The dofs that are not free."""
+        return np.flatnonzero(~self.free)
+
+    @cached_property
     def unknowns(self) -> int:
         """The number of free dofs over all ranks. Collective."""
         return int(self.ranks.sum(self.active.sum()))
@@ -101,3 +106,39 @@ class Layout:
         """Return the L2 norms of rows of shape ``(fields, loads, dofs)``. Collective."""
         squares = np.einsum("fkn,fkn,n->fk", rows, rows, self.mass)
         return np.asarray(np.sqrt(self.ranks.sum(squares)))
+
+    def ranges(self, rows: np.ndarray, dofs: np.ndarray | None = None) -> np.ndarray:
+        """Return each component's least and greatest value, on all dofs or on some. Collective.
+
+        The shape is ``(2, fields, loads, block)``. Without dofs the least is infinite.
+        """
+        ends = np.empty((2, *rows.shape[:2], self.block))
+        for each in range(self.block):
+            mine = (
+                slice(each, None, self.block) if dofs is None else dofs[dofs % self.block == each]
+            )
+            values = rows[:, :, mine]
+            ends[0, ..., each] = -values.min(axis=2, initial=np.inf)
+            ends[1, ..., each] = values.max(axis=2, initial=-np.inf)
+        ends = self.ranks.max(ends)
+        ends[0] *= -1
+        return np.asarray(ends)
+
+    def nearest_zero(self, rows: np.ndarray, dofs: np.ndarray | None = None) -> np.ndarray:
+        """Return the constant within the `ranges` that is nearest to zero, to go with the rows."""
+        low, high = self.ranges(rows, dofs)
+        return self._spread(np.where(low <= high, np.clip(0.0, low, high), 0.0))
+
+    def offsets(self, rows: np.ndarray) -> np.ndarray:
+        """Return the middle of each component's held values, or without any its mean."""
+        low, high = self.ranges(rows, self.held)
+        if (low <= high).all():
+            return self._spread((low + high) / 2)
+        mass = self.mass[:: self.block]
+        sums = self.ranks.sum(mass @ rows.reshape(*rows.shape[:2], len(mass), self.block))
+        with np.errstate(invalid="ignore"):
+            middles = (low + high) / 2
+        return self._spread(np.where(low <= high, middles, sums / self.ranks.sum(mass.sum())))
+
+    def _spread(self, constants: np.ndarray) -> np.ndarray:
+        return constants if self.block == 1 else np.tile(constants, len(self.free) // self.block)

@@ -7,11 +7,7 @@ from contextlib import contextmanager
 from functools import wraps
 from typing import Any
 
-from mpi4py import MPI
 from petsc4py import PETSc
-
-import numpy as np
-from scipy import sparse
 
 # PETSc keeps global state, and is not built for threads.
 LOCK = threading.RLock()
@@ -74,24 +70,3 @@ def options_set(prefix: str, options: Mapping[str, Any]) -> Iterator[None]:
             del database[key]
         for key, value in before.items():
             database[key] = value
-
-
-def nested_dissection(lower: sparse.csr_array) -> np.ndarray:
-    """Return a fill-reducing order of the unknowns: METIS's if PETSc has it, else PETSc's own."""
-    size = lower.shape[0]
-    if lower.nnz <= size:  # Nothing is coupled.
-        return np.arange(size)
-    marks = sparse.csr_array((np.ones(lower.nnz), lower.indices, lower.indptr), shape=lower.shape)
-    graph = (marks + marks.T).tocsr()
-    graph.sort_indices()
-    arrays = graph.indptr.astype(PETSc.IntType), graph.indices.astype(PETSc.IntType), graph.data
-    with LOCK:
-        matrix = PETSc.Mat().createAIJWithArrays(size, arrays, comm=MPI.COMM_SELF)
-        matrix.setOption(PETSc.Mat.Option.SYMMETRIC, True)
-        rows, columns = matrix.getOrdering(
-            "metisnd" if PETSc.Sys.hasExternalPackage("metis") else "nd"
-        )
-        order = np.array(rows.getIndices())
-        for each in (rows, columns, matrix):
-            each.destroy()
-    return order

@@ -24,34 +24,6 @@ class Matrices(Protocol):
         threads may call it at once.
         """
 
-    def contrasts(self) -> np.ndarray:
-        """Return three rows of hints to how hard each is to iterate on. Collective.
-
-        They are the contrast, the same without lone soft spots, and the greatest jump.
-        """
-
-
-@dataclass(frozen=True)
-class CoarseSpace:
-    """A reduced basis, as the coarse level of a preconditioner.
-
-    Attributes:
-        basis: Psi, of shape ``(dofs, rho)``, in float32, and zero on held dofs. A problem passes
-            the same array at each call.
-        grams: A row for each matrix, which starts with the packed lower triangle of its sketched
-            ``Psi' A Psi``. The same on every rank.
-        resolved: Whether each field varies so little within the sketch's regions, and from one to
-            the next, that the basis can follow it.
-    """
-
-    basis: np.ndarray
-    grams: np.ndarray
-    resolved: np.ndarray
-
-    def take(self, rows: slice | np.ndarray) -> "CoarseSpace":
-        """Return that of some of the matrices."""
-        return CoarseSpace(self.basis, self.grams[rows], self.resolved[rows])
-
 
 @dataclass(frozen=True)
 class Outcome:
@@ -67,6 +39,24 @@ class Outcome:
     errors: np.ndarray
     direct: np.ndarray
     reasons: dict[int, str]
+
+    @classmethod
+    def joined(cls, parts: list["Outcome"]) -> "Outcome":
+        """Return the outcomes of several batches as that of one."""
+        if len(parts) == 1:
+            return parts[0]
+        firsts = np.cumsum([0, *(len(each.errors) for each in parts)]).tolist()
+        return cls(
+            np.concatenate([each.errors for each in parts]),
+            np.concatenate([each.direct for each in parts]),
+            {at + row: why for at, each in zip(firsts, parts) for row, why in each.reasons.items()},
+        )
+
+    def take(self, rows: np.ndarray) -> "Outcome":
+        """Return that of some of the matrices."""
+        places = enumerate(rows.tolist())
+        reasons = {at: self.reasons[row] for at, row in places if row in self.reasons}
+        return Outcome(self.errors[rows], self.direct[rows], reasons)
 
     def put(self, rows: np.ndarray, other: "Outcome") -> None:
         """Overwrite some rows with the outcome of another try at them."""
@@ -110,9 +100,7 @@ class Factor(Protocol):
 class Solver(Protocol):
     """A way to solve systems on one `Pattern` and `Layout`, which it analyses once."""
 
-    def factor(
-        self, matrices: Matrices, coarse: CoarseSpace | None = None, hold: bool = False
-    ) -> Factor:
+    def factor(self, matrices: Matrices, hold: bool = False) -> Factor:
         """Return the factor. The work may wait for its first solve. Collective.
 
         Say ``hold`` if it will solve again: then all its blocks are kept, as far as memory allows.

@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 
 from rfem_dolfinx.discrete.block import Block
-from rfem_dolfinx.errors import UnsupportedFormError
 from rfem_dolfinx.forms.discretise import Discretisation
+from rfem_dolfinx.full.model import FullModel
 from rfem_dolfinx.kernels.dense_cholesky import pack
 from rfem_dolfinx.offline import row_sampling, training
 from rfem_dolfinx.offline.affine_terms import AffineTerms, affine_terms
@@ -18,7 +18,7 @@ from rfem_dolfinx.offline.basis.enriched import enriched_basis, snapshot_basis
 from rfem_dolfinx.offline.basis.pod import cholesky_qr
 from rfem_dolfinx.offline.basis.snapshots import Examples, snapshot_modes, solve_examples
 from rfem_dolfinx.offline.defaults import Sizes, choose_sizes, larger_sizes
-from rfem_dolfinx.offline.nominal_solution import NominalSolution, solve_reference
+from rfem_dolfinx.offline.reference_solution import ReferenceSolution, solve_reference
 from rfem_dolfinx.offline.regions import partition, tables
 from rfem_dolfinx.offline.regions.sample_cells import sample_shares
 from rfem_dolfinx.offline.regions.softening import fit_softening, mean_error
@@ -32,7 +32,6 @@ from rfem_dolfinx.reduced.sketches.regions import RegionAverages
 from rfem_dolfinx.reduced.sketches.survey import Sample, Survey
 from rfem_dolfinx.reduced.solver import ReducedSolver
 from rfem_dolfinx.reduced.subspace import Subspace
-from rfem_dolfinx.solvers.full_model import FullModel
 
 # The solved examples to which the region means are fitted.
 _EXAMPLES = 32
@@ -74,12 +73,6 @@ class OfflineOptions:
 
 def build(model: Discretisation, full: FullModel, plan: OfflineOptions) -> ReducedSolver:
     """Run the offline stage. Collective."""
-    if boundary_function(model):
-        raise UnsupportedFormError(
-            "a Function in bcs is a parameter, and no small basis holds all its values: this "
-            "problem has full solves only, and no sketch to name, estimate, save or export. "
-            "Make the boundary value a Constant, or leave it out of parameters"
-        )
     sketch, tagged = plan.sketch, None
     if isinstance(sketch, RegionSketch) and hasattr(sketch.regions, "indices"):
         tagged = partition.tagged_regions(model, sketch.regions)
@@ -100,17 +93,22 @@ def build(model: Discretisation, full: FullModel, plan: OfflineOptions) -> Reduc
                 return builder.fitted_to_prior(sizes)
             return builder.enriched(sizes)
         finally:
-            model.solver.release()
-            full.solvers.release()
+            full.factors.release()
 
 
-def boundary_function(model: Discretisation) -> bool:
-    """Tell whether a parameter that is a Function gives boundary values. Collective."""
+def obstacle(model: Discretisation) -> str:
+    """Say why a problem can have no sketch, or return an empty string. Collective."""
     system, variables = model.system, model.variables
     if system.lifted is None:
-        return False
+        return ""
     owners = np.unique(np.searchsorted(variables.starts, system.lifted[1], side="right") - 1)
-    return system.ranks.any(any(variables.parameters[each].reader.shape is None for each in owners))
+    if not system.ranks.any(any(variables.parameters[at].reader.shape is None for at in owners)):
+        return ""
+    return (
+        "a Function in bcs is a parameter, and no small basis holds all its values: this "
+        "problem has full solves only, and no sketch to name, estimate, save or export. "
+        "Make the boundary value a Constant, or leave it out of parameters"
+    )
 
 
 def with_forms(model: Discretisation, sketch: Sketcher, subspace: Subspace) -> ReducedSolver:
@@ -125,7 +123,7 @@ def with_forms(model: Discretisation, sketch: Sketcher, subspace: Subspace) -> R
 class _Builder:
     """The ways to a reduced solver, from one solved reference problem."""
 
-    reference: NominalSolution
+    reference: ReferenceSolution
     full: FullModel
     plan: OfflineOptions
     region: np.ndarray | None
@@ -134,12 +132,11 @@ class _Builder:
 
     def exact_sum(self, affine: AffineTerms, sizes: Sizes) -> ReducedSolver:
         """Return the classical reduced basis method, for Constants."""
-        reference, system, plan = self.reference, self.full.system, self.plan
+        reference, system, plan = self.reference, self.reference.model.system, self.plan
         blocks = training.constant_blocks(
             reference.model, affine.witnesses, plan.training, reference.row, self.generator
         )
         modes = self._modes(blocks, None, 2 * sizes.basis, _AFFINE_RTOL, adjoints=True)
-        reference.model.solver.set(reference.values, reference.direct)  # Training may have used it.
         basis = snapshot_basis(reference, modes, sizes.basis)
         columns = np.column_stack([basis, reference.prescribed, reference.lift])
         parts = affine.residuals(system, columns[:, :-1], columns)
@@ -155,8 +152,8 @@ class _Builder:
 
     def on_eigenvectors(self, sizes: Sizes) -> ReducedSolver:
         """Return a sketch on the paper's basis."""
-        reference, system = self.reference, self.full.system
-        eigenvectors = laplacian_basis(reference.model, sizes.basis)
+        reference, system = self.reference, self.reference.model.system
+        eigenvectors = laplacian_basis(reference.model, self.full, sizes.basis)
         basis = cholesky_qr(eigenvectors, reference.apply, system.ranks, sizes.basis)
         shares = partition.leverage(reference, basis)
         if system.ranks.any(reference.lift.any()):
@@ -195,7 +192,7 @@ class _Builder:
         return training.given_blocks(self.reference.model, fields, self.reference.row)
 
     def _examples(self, blocks: Iterator[Block]) -> Examples:
-        block = next(blocks).take(slice(max(1, _EXAMPLES // self.full.load_count)))
+        block = next(blocks).take(slice(max(1, _EXAMPLES // self.full.assembler.load_count)))
         return solve_examples(self.reference, self.full, block, _SKETCH_RTOL)
 
     def _modes(
@@ -216,15 +213,17 @@ class _Builder:
         reference = self.reference
         self.bar.set_postfix_str("basis")
         self.bar.update()
-        if modes is not None:  # Training may have put another matrix in the solver.
-            reference.model.solver.set(reference.values, reference.direct)
         found = enriched_basis(reference, sizes, modes, self.generator)
         solver = self._sketched(found.basis, partition.leverage(reference, found.usage), sizes)
-        return solver if examples is None else fit_softening(self.full.system, solver, examples)
+        return (
+            solver
+            if examples is None
+            else fit_softening(self.reference.model.system, solver, examples)
+        )
 
     def _sketched(self, basis: np.ndarray, shares: np.ndarray, sizes: Sizes) -> ReducedSolver:
         """Return the solver on a basis, given each cell's leverage."""
-        reference, system, choice = self.reference, self.full.system, self.plan.sketch
+        reference, system, choice = self.reference, self.reference.model.system, self.plan.sketch
         self.bar.set_postfix_str("regions")
         self.bar.update()
         region = self.region
@@ -251,7 +250,7 @@ class _Builder:
         return self._solver(RegionAverages(survey, found, fixed * leads), stored)
 
     def _solver(self, sketch: Sketcher, basis: np.ndarray) -> ReducedSolver:
-        reference, system = self.reference, self.full.system
+        reference, system = self.reference, self.reference.model.system
         subspace = Subspace(
             reference.whole_lift,
             basis,

@@ -84,12 +84,6 @@ def choose_sizes(model: Discretisation, basis: Basis, sketch: Sketch, tagged: in
     return Sizes(size, adjoints, min(regions, int(ranks.sum(len(model.cells.index)))), samples)
 
 
-def sketch_work(model: Discretisation) -> float:
-    """Return the multiply-adds of a default sketch. Its tables are in float32, and count half."""
-    entries = _RICH_BASIS * (_RICH_BASIS + 1) / 2
-    return model.system.admissible.operator_terms * _REGIONS * entries / 2
-
-
 def larger_sizes(
     model: Discretisation, basis: Basis, sketch: Sketch, first: Sizes
 ) -> Iterator[Sizes]:

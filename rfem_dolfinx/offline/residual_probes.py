@@ -6,14 +6,14 @@ import numpy as np
 
 from rfem_dolfinx.discrete.operator import add_product
 from rfem_dolfinx.forms.discretise import Discretisation
+from rfem_dolfinx.full.model import FullModel
 from rfem_dolfinx.kernels.dense_cholesky import unpack
 from rfem_dolfinx.offline.affine_terms import affine_terms
-from rfem_dolfinx.offline.nominal_solution import NominalSolution, solve_reference
+from rfem_dolfinx.offline.reference_solution import ReferenceSolution, solve_reference
 from rfem_dolfinx.reduced.linear_forms import ProjectedForms
 from rfem_dolfinx.reduced.residual_bound import PROBES, ResidualBound
 from rfem_dolfinx.reduced.sketches.affine import AffineSum
 from rfem_dolfinx.reduced.solver import ReducedSolver
-from rfem_dolfinx.solvers.full_model import FullModel
 
 # Steps of inverse iteration for the least eigenvalue, and a margin for what they leave.
 _STEPS, _MARGIN = 6, 1.1
@@ -48,7 +48,7 @@ def residual_bound(
         probes = reference.solve(_white_loads(reference), 1e-6)
         poincare = _poincare(reference, probes[:, :4])
     finally:
-        model.solver.release()
+        full.factors.release()
     columns = solver.subspace.columns()
     columns[:, -1] -= system.offset
     forces = np.zeros_like(columns)
@@ -64,7 +64,7 @@ def residual_bound(
     return ResidualBound(sketch, np.array(table), loads, outputs, greatest, poincare)
 
 
-def _white_loads(reference: NominalSolution) -> np.ndarray:
+def _white_loads(reference: ReferenceSolution) -> np.ndarray:
     """Draw loads whose covariance is the reference matrix A, so that A's inverse is the probes'."""
     system = reference.model.system
     terms, nd = system.terms, system.terms.dofs.shape[1]
@@ -88,7 +88,7 @@ def _white_loads(reference: NominalSolution) -> np.ndarray:
     return loads
 
 
-def _poincare(reference: NominalSolution, columns: np.ndarray) -> float:
+def _poincare(reference: ReferenceSolution, columns: np.ndarray) -> float:
     system = reference.model.system
     for _ in range(_STEPS):
         norms = np.sqrt(system.ranks.sum(system.mass @ np.square(columns)))

@@ -8,7 +8,7 @@ from rfem_dolfinx.errors import UnsupportedFormError
 from rfem_dolfinx.forms.discretise import Discretisation
 from rfem_dolfinx.kernels.dense_cholesky import unpack
 from rfem_dolfinx.offline.defaults import Sizes
-from rfem_dolfinx.offline.nominal_solution import NominalSolution
+from rfem_dolfinx.offline.reference_solution import ReferenceSolution
 from rfem_dolfinx.options import RowSampling
 from rfem_dolfinx.reduced.sketches.galerkin import Projection, RowSampler
 
@@ -33,7 +33,7 @@ def require_plain_diffusion(model: Discretisation) -> None:
 
 
 def sampler(
-    reference: NominalSolution,
+    reference: ReferenceSolution,
     projection: Projection,
     choice: RowSampling,
     sizes: Sizes,
@@ -83,7 +83,7 @@ def gradient_rows(model: Discretisation) -> np.ndarray:
 
 
 def row_scores(
-    reference: NominalSolution, rows: np.ndarray, columns: np.ndarray, kind: str
+    reference: ReferenceSolution, rows: np.ndarray, columns: np.ndarray, kind: str
 ) -> np.ndarray:
     """Return each row's score for unit weight: its squared norm, or its leverage at the reference.
 

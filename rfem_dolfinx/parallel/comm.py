@@ -173,6 +173,16 @@ class Ranks:
                 sums[:, index] += row
         return sums
 
+    def exchange(
+        self, sent: np.ndarray, sizes: np.ndarray, received: np.ndarray, expected: np.ndarray
+    ) -> None:
+        """Send each rank so many consecutive numbers, and receive so many from each."""
+        self._comm.Alltoallv((sent, sizes), (received, expected))
+
+    def alone(self) -> "Ranks":
+        """Return this process by itself, with the same share of the machine."""
+        return Ranks(None, self.on_node)
+
     def share(self, count: int) -> slice:
         """Return this rank's part of ``count`` items."""
         return slice(count * self.rank // self.size, count * (self.rank + 1) // self.size)

@@ -4,7 +4,7 @@ import numpy as np
 
 from rfem_dolfinx.discrete.block import Block
 from rfem_dolfinx.errors import warn_caller
-from rfem_dolfinx.solvers.full_model import FullModel
+from rfem_dolfinx.full.model import FullModel
 
 # Quadrature and a polygonal boundary unbalance a sound load by less than this share.
 _IMBALANCE = 0.01
@@ -13,26 +13,30 @@ _IMBALANCE = 0.01
 class LoadBalance:
     """Warns once. The solvers take the excess out of the load in any case."""
 
-    def __init__(self, full: FullModel) -> None:
-        self._full, self._settled = full, full.system.mean is None
+    def __init__(self, full: FullModel, has_loads: bool) -> None:
+        self._full, self._has_loads, self._settled = full, has_loads, full.layout.null is None
 
     def check(self, block: Block, name: str = "") -> None:
         """Look at the loads of some queries, unless there is nothing more to say. Collective."""
         if self._settled:
             return
-        full, system = self._full, self._full.system
+        full, assembler, layout = self._full, self._full.assembler, self._full.layout
+        assert layout.null is not None
+        motions = layout.null.vectors[: layout.owned].T
         for first in range(0, len(block), full.chunk):
             part = block.take(slice(first, first + full.chunk))
-            weights = system.admissible.check(part.data, part.numbers, system.ranks)
-            sides = full.unbalanced_sides(part, weights)
-            columns = np.array(sides.reshape(len(sides) * sides.shape[1], -1).T, order="C")
-            system.add_to_owners(columns)
-            own = columns[: system.owned]
-            net, gross = system.ranks.sum(np.array([own.sum(axis=0), np.abs(own).sum(axis=0)]))
+            sides = assembler.at(part).loads()
+            columns = np.array(
+                sides.reshape(len(sides) * sides.shape[1], sides.shape[2]).T, order="C"
+            )
+            layout.add_to_owners(columns)
+            own = columns[: layout.owned]
+            sums = np.array([motions @ own, np.abs(motions) @ np.abs(own)])
+            net, gross = layout.ranks.sum(sums).mT.reshape(2, -1)
             for at in np.flatnonzero(np.abs(net) > _IMBALANCE * gross)[:1]:
-                field, load = divmod(at, full.load_count)
-                which = "the load" if full.loads is None else f"load {load}"
-                where = f" for {name or f'field {part.numbers[field]}'}" * full.loads_change
+                field, load = divmod(at // len(motions), assembler.load_count)
+                which = f"load {load}" if self._has_loads else "the load"
+                where = f" for {name or f'field {part.numbers[field]}'}" * assembler.loads_change
                 warn_caller(
                     f"{which} of this pure Neumann problem is out of balance by "
                     f"{abs(net[at]) / gross[at]:.1%}{where}: its sources and fluxes add up to "
@@ -41,4 +45,4 @@ class LoadBalance:
                 )
                 self._settled = True
                 return
-        self._settled = not full.loads_change
+        self._settled = not assembler.loads_change

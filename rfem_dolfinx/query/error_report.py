@@ -13,9 +13,9 @@ from rfem_dolfinx.query.projection import Frame, Projected
 
 if TYPE_CHECKING:
     from rfem_dolfinx.discrete.block import Block
-    from rfem_dolfinx.query.driver import QueryDriver
+    from rfem_dolfinx.forms.discretise import Discretisation
+    from rfem_dolfinx.query.driver import Driver
     from rfem_dolfinx.reduced.solver import ReducedSolution, ReducedSolver
-    from rfem_dolfinx.solvers.full_model import FullModel
 
 _MEANINGS = {
     "projection": "the part of u outside the basis",
@@ -61,25 +61,25 @@ class ErrorReport:
         return "\n".join(lines)
 
 
-def error_report(driver: QueryDriver, block: Block) -> ErrorReport:
+def error_report(driver: Driver, block: Block) -> ErrorReport:
     """Solve for one field in every way. Collective."""
     # Imported here, so that the bounds can be used on plain matrices without DOLFINx.
     from rfem_dolfinx.parallel.threads import limited_blas
 
-    full = driver.routes.full
-    require_one_load(full, "error_report")
-    reduced = driver.routes.reduced
+    model = driver.discretisation
+    require_one_load(model, "error_report")
+    reduced = driver.sketch.build()
     answers, solution = reduced.solve(block), driver.solve_exact(block)[0]
     with limited_blas(reduced.ranks):
-        frame = Frame(full.system, reduced.subspace)
-        exact = frame.project(full.system.admissible.weights.of(block.data[0]), solution)
+        frame = Frame(model.assembler, reduced.subspace)
+        exact = frame.project(block, solution)
         return compare(frame, exact, reduced, answers)
 
 
-def require_one_load(full: FullModel, name: str) -> None:
+def require_one_load(model: Discretisation, name: str) -> None:
     """Refuse a problem whose right-hand side is not of the paper's kind."""
-    if full.loads is not None or full.system.lifted is not None:
-        what = "loads" if full.loads is not None else "parameters in bcs"
+    if model.loads is not None or model.system.lifted is not None:
+        what = "loads" if model.loads is not None else "parameters in bcs"
         raise UnsupportedFormError(
             f"{name} follows the paper, which has one load and fixed boundary values, but this "
             f"problem has {what}: use estimate_error"

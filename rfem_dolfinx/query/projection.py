@@ -6,10 +6,10 @@ from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
 import numpy as np
-from scipy import sparse
 
 if TYPE_CHECKING:
-    from rfem_dolfinx.discrete.system import FullSystem
+    from rfem_dolfinx.assembly.weights import WeightedAssembler
+    from rfem_dolfinx.discrete.block import Block
     from rfem_dolfinx.reduced.subspace import Subspace
 
 
@@ -43,7 +43,8 @@ class Frame:
         inverse: The inverse of R.
     """
 
-    def __init__(self, system: FullSystem, subspace: Subspace) -> None:
+    def __init__(self, assembler: WeightedAssembler, subspace: Subspace) -> None:
+        self._assembler, system = assembler, assembler.system
         self.system, self._lift = system, subspace.lift
         self._columns = np.column_stack([subspace.basis, subspace.lift - system.offset])
         self._basis = self._columns[:, :-1]
@@ -60,13 +61,17 @@ class Frame:
         """Return the solution row that has these coordinates."""
         return self._lift + self._basis @ (self.inverse @ coordinates)
 
-    def project(self, weights: np.ndarray, solution: np.ndarray) -> Projected:
-        """Project the system of one field's cell weights, and its exact solution row."""
-        system, stencil = self.system, self.system.stencil
-        below, diagonal = np.split(system.values(weights)[:, 0], [len(stencil.columns)])
-        lower = sparse.csr_array((2 * below, stencil.columns, stencil.starts), (diagonal.size,) * 2)
-        half = self._columns.T @ ((lower + sparse.diags_array(diagonal)) @ self._columns)
-        whole = system.ranks.sum(half + half.T) / 2
+    def project(self, block: Block, solution: np.ndarray) -> Projected:
+        """Project the system of one field, and its exact solution row."""
+        # Imported here, so that the bounds can be used on plain matrices without Numba's kernels.
+        from rfem_dolfinx.linalg import products
+
+        system, pattern = self.system, self._assembler.pattern
+        weights = system.admissible.weights.of(block.data[0])
+        matrix = products.as_sparse(
+            pattern, products.column_of(pattern, self._assembler.at(block), 0)
+        )
+        whole = system.ranks.sum(self._columns.T @ (matrix @ self._columns))
         load = system.ranks.sum(system.right_side(weights) @ self._basis) - whole[:-1, -1]
         inner = system.ranks.sum((system.active * (solution - self._lift)) @ self._basis)
         galerkin = self.factor @ np.linalg.solve(whole[:-1, :-1], load)

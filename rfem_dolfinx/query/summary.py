@@ -6,30 +6,38 @@ from typing import Any
 import numpy as np
 
 from rfem_dolfinx.kernels.packed_matrix import Panels
-from rfem_dolfinx.query.driver import QueryDriver
+from rfem_dolfinx.query.driver import Driver
 from rfem_dolfinx.reduced.subspace import Subspace
 
 
 class Summary:
-    """The sizes, the accuracy, the basis and the sketch if they are built, and the counts."""
+    """The sizes, the default route, the basis and the sketch if they are built, and the counts."""
 
-    def __init__(self, driver: QueryDriver) -> None:
+    def __init__(self, driver: Driver) -> None:
         """Add up the sizes over the ranks. Collective."""
-        system, built = driver.routes.model.system, driver.routes.built
-        mine = [len(system.volumes), system.owned, _bytes((system, built), set())]
-        self._driver, self._sizes = driver, system.ranks.sum(np.array(mine))
+        layout, cells = driver.full.layout, driver.discretisation.cells
+        mine = [len(cells.index), layout.owned, _bytes((layout, driver.sketch.built), set())]
+        self._driver, self._sizes = driver, layout.ranks.sum(np.array(mine))
+        self._route = driver.route("solutions")
 
     def __str__(self) -> str:
-        driver, routes, (cells, dofs, memory) = self._driver, self._driver.routes, self._sizes
+        driver, route, (cells, dofs, memory) = self._driver, self._route, self._sizes
+        built, tolerance = driver.sketch.built, route.tolerance
         parts = [f"cells={cells}", f"dofs={dofs}"]
-        if routes.full.loads is not None:
-            parts.append(f"loads={routes.full.load_count}")
-        if routes.built is not None:
-            parts.append(f"basis={type(routes.plan.basis).__name__}({routes.built.subspace.size})")
-            parts.append(f"sketch={routes.built.sketch.describe()}")
-        parts.append(f"rtol={driver.rtol:g}" if driver.rtol else f"max_error={driver.max_error}")
-        parts += [f"ranks={routes.model.system.ranks.size}", f"memory={memory / 1e6:.1f} MB"]
-        parts += [f"{route}={count}" for route, count in driver.stream.counts.items()]
+        if driver.discretisation.forms.loads is not None:
+            parts.append(f"loads={driver.full.assembler.load_count}")
+        if built is not None:
+            parts.append(f"basis={type(driver.sketch.plan.basis).__name__}({built.subspace.size})")
+            parts.append(f"sketch={built.sketch.describe()}")
+        if route.sketch in ("plain", "audited"):
+            parts.append(f"max_error={driver.request.max_error}")
+        else:
+            parts.append(f"rtol={tolerance.aim:g}")
+        parts.append(f"route={route.name} ({route.reason})")
+        if tolerance.norm != "L2":
+            parts.append(f"norm={tolerance.norm}")
+        parts += [f"ranks={driver.full.layout.ranks.size}", f"memory={memory / 1e6:.1f} MB"]
+        parts += [f"{name}={count}" for name, count in driver.stream.counts.items()]
         return f"SketchedProblem({', '.join(parts)})"
 
 

@@ -12,7 +12,6 @@ from rfem_dolfinx.parallel.threads import in_parts, limited_blas
 from rfem_dolfinx.reduced.linear_forms import ProjectedForms
 from rfem_dolfinx.reduced.sketches.protocol import Sketched, Sketcher
 from rfem_dolfinx.reduced.subspace import Subspace
-from rfem_dolfinx.solvers.protocol import CoarseSpace
 
 # What is added in turn to the diagonal of an indefinite G, as a share of its largest entry. The
 # least is the rounding of a float32 table.
@@ -102,11 +101,6 @@ class ReducedSolver:
         if self.loads is not None and self.loads.weighted:
             result = result + self.loads.pull_back(block, np.pad(adjoints, ((0, 0), (0, 1))))
         return result
-
-    def coarse_space(self, found: ReducedSolution) -> CoarseSpace:
-        """Return the basis and some fields' matrices, as a preconditioner takes them."""
-        sketched = found.sketched
-        return CoarseSpace(self.subspace.coarse_basis, sketched.systems, sketched.resolved)
 
     def with_sketch(self, sketch: Sketcher) -> "ReducedSolver":
         """Return the solver with another sketch on the same subspace."""

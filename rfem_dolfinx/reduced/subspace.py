@@ -50,11 +50,6 @@ class Subspace:
         stored = self._stored
         return np.ascontiguousarray(stored.matrix().T) if isinstance(stored, Panels) else stored
 
-    @cached_property
-    def coarse_basis(self) -> np.ndarray:
-        """The free columns, in float32. They are zero on Dirichlet dofs."""
-        return np.ascontiguousarray(self.basis[:, : self.size], dtype=np.float32)
-
     def columns(self) -> np.ndarray:
         """Return the basis and then the lift, in float64."""
         return np.column_stack([self.basis, self.lift])

@@ -29,7 +29,7 @@ SKETCHES = [
 
 def dense_report(problem, twin, a, L, bcs):
     """Split the error of `twin.solve()` with dense algebra on what DOLFINx assembles."""
-    subspace = problem._driver.routes.reduced.subspace
+    subspace = problem._driver.sketch.build().subspace
     A, b = fem.assemble_matrix(fem.form(a)).to_dense(), fem.assemble_vector(fem.form(L)).array
     free = np.ones(len(b), dtype=bool)
     for bc in bcs:

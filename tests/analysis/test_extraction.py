@@ -32,7 +32,7 @@ def test_operators_take_in_fixed_factors_and_boundary_values():
     case.a = (0.5 * ufl.exp(case.p) + 2) * ufl.inner(ufl.grad(u), ufl.grad(v)) * ufl.dx
     problem = case.sketched(basis=rfem.EnrichedBasis(5), sketch=rfem.ExactProjection())
     m, free = np.random.default_rng(0).normal(size=98), ~case.is_fixed
-    ops, lift = analysis.operators(problem, m), problem._driver.routes.reduced.subspace.lift[free]
+    ops, lift = analysis.operators(problem, m), problem._driver.sketch.build().subspace.lift[free]
     assert ops.p == pytest.approx(0.5 * np.exp(m) + 2)
     full = np.linalg.solve(ops.A.toarray(), ops.load)
     assert lift + full == pytest.approx(problem.solve_exact(m).x.array[free])

@@ -25,7 +25,7 @@ class Sampled:
         reference = np.random.default_rng(0).uniform(0.2, 5, len(case.p.x.array))
         sketch, basis = rfem.RowSampling(samples, scores), rfem.LaplacianBasis(SIZE)
         self.problem = case.sketched(basis=basis, sketch=sketch, reference=reference, seed=0)
-        self.reduced = self.problem._driver.routes.reduced
+        self.reduced = self.problem._driver.sketch.build()
         self.ops = replace(case.operators(), basis=self.reduced.subspace.basis[~case.is_fixed])
         self.xi = analysis.row_norm_distribution(self.ops.X)
         if scores == "leverage":

@@ -21,7 +21,7 @@ from rfem_dolfinx.forms.input_order import numbering
 from rfem_dolfinx.forms.validate import solution_space
 from rfem_dolfinx.forms.verify import verify
 from rfem_dolfinx.io import fingerprint
-from rfem_dolfinx.offline.nominal_field import choose_reference
+from rfem_dolfinx.offline.reference_field import choose_reference
 
 pytestmark = pytest.mark.usefixtures("quick_compiles")
 ON_RANKS = ("robin_wall_and_flux", "heat_step", "only_the_boundary_changes")

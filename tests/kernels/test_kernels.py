@@ -12,12 +12,11 @@ from hypothesis import strategies as st
 
 from rfem_dolfinx.discrete.assembly import AssemblyMap
 from rfem_dolfinx.discrete.operator import AffineOperator
-from rfem_dolfinx.kernels import dense_cholesky, packed_matrix, tall_skinny
+from rfem_dolfinx.kernels import dense_cholesky, packed_matrix
 from rfem_dolfinx.kernels.exp import exp
 from rfem_dolfinx.parallel.comm import Ranks
 from rfem_dolfinx.parallel.threads import in_parts, limited_blas, thread_count
 from rfem_dolfinx.reduced.sketches.region_sums import RegionQuadrature
-from rfem_dolfinx.solvers.stopping import remaining_error
 
 quick = settings(max_examples=30, deadline=None, derandomize=True)
 seeds = st.integers(0, 2**32)
@@ -102,19 +101,6 @@ def test_a_short_column_is_rounded_alike_whatever_its_neighbours(seed, depth, co
 
 
 @quick
-@given(seeds, st.integers(0, 150), st.integers(0, 11), st.sampled_from([1, 8, 16]))
-def test_coarse_products(seed, dofs, size, lanes):
-    rng = np.random.default_rng(seed)
-    basis, columns = (rng.standard_normal((dofs, n), dtype=np.float32) for n in (size, lanes))
-    coordinates, guarded = rng.standard_normal((size, lanes)), np.ones((dofs + 1, lanes), "f")
-    tall_skinny.prolong(basis, coordinates, guarded[:dofs])
-
-    np.testing.assert_allclose(tall_skinny.restrict(basis, columns), basis.T @ columns, atol=1e-4)
-    np.testing.assert_allclose(guarded[:dofs], basis @ coordinates, atol=1e-5)
-    assert (guarded[dofs] == 1).all()
-
-
-@quick
 @given(seeds, st.sampled_from([1e-9, 1.0, 30.0, 699.0, 800.0]), st.floats())
 def test_the_exponential_is_numpy_s(seed, size, stray):
     x = np.random.default_rng(seed).uniform(-size, size, 1000)
@@ -161,13 +147,6 @@ def test_the_stored_map_gives_the_sum_of_the_cell_matrices(seed, cells, nd):
     expected = np.einsum("lij,jl->il", dense, x)
     np.testing.assert_allclose([by_values, by_cells], [expected] * 2, atol=1e-12)
     np.testing.assert_allclose(energy, (expected * x).sum(axis=0), atol=1e-11)
-
-
-@pytest.mark.parametrize("rate", [0.7, 0.85])
-def test_the_error_left_by_geometric_steps_is_their_tail(rate):
-    moves = rate ** np.arange(200.0)[:, None]
-    error, found = remaining_error(moves[:20], moves[:20] ** 2)
-    np.testing.assert_allclose([error[0], found[0]], [moves[20:].sum(), rate])
 
 
 @pytest.mark.parametrize("count", [1, 8, 9, 41, 256])

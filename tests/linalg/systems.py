@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from rfem_dolfinx.assembly.weights import WeightedAssembler, WeightedMatrices
+from rfem_dolfinx.discrete.block import Block
 from rfem_dolfinx.forms.discretise import Forms, discretise
 
 
@@ -11,12 +11,11 @@ class Full:
 
     def __init__(self, case, space=None):
         model = discretise(Forms(case.a, case.L, case.p, tuple(case.bcs), (), space or case.V))
-        self._assembler = WeightedAssembler(model.system)
+        self._assembler = model.assembler
         self.pattern, self.layout = self._assembler.pattern, model.system
 
     def matrices(self, fields):
-        weights = self.layout.admissible.weights(np.ascontiguousarray(fields))
-        return WeightedMatrices(self._assembler, weights)
+        return self._assembler.at(Block.of(np.ascontiguousarray(fields)))
 
     def loads(self, fields):
         """The loads of the solutions less ``layout.offset``."""

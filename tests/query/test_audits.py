@@ -233,15 +233,19 @@ def test_a_warning_that_is_raised_as_an_error_comes_each_time_and_loses_no_row()
         assert case.errors(out, case.exact(bad)).max() < 0.1
 
 
-def test_a_sketched_gradient_is_the_sketchs_derivative_and_a_repaired_one_the_full_models():
+def test_a_gradient_is_the_full_models_unless_the_plain_sketch_is_asked_for():
     case = box(32, 2)
     outputs = [case.L.arguments()[0] * ufl.dx]
     problem, plain = (case.sketched(**SKETCH, outputs=outputs, max_error=e) for e in (0.3, None))
     easy, hard = case.smooth(1, 0.2)[0], case.balls(1, 1e-3)[0]
-    assert np.array_equal(problem.gradient(easy), plain.gradient(easy))
-    full = plain.gradient(hard, rtol=1e-10)
+    value = plain.output(easy, rtol=1e-10)
+    assert problem.output(easy) != pytest.approx(value, rel=1e-6)
+    for field in (easy, hard):
+        full = plain.gradient(field, rtol=1e-10)
+        assert np.linalg.norm(problem.gradient(field) - full) < 1e-8 * np.linalg.norm(full)
     assert np.linalg.norm(plain.gradient(hard) - full) > 0.3 * np.linalg.norm(full)
-    assert np.linalg.norm(problem.gradient(hard) - full) < 1e-5 * np.linalg.norm(full)
+    assert problem.output(easy) == pytest.approx(value, rel=1e-8)  # From now on, as its slope is.
+    assert plain.output(easy) != pytest.approx(value, rel=1e-6)
 
 
 def test_an_optimiser_cannot_exploit_the_sketch():

@@ -6,7 +6,6 @@ import ufl
 from cases import COMM, Case, on_last_rank
 
 import rfem_dolfinx as rfem
-from rfem_dolfinx.linalg import workers
 
 pytestmark = pytest.mark.usefixtures("quick_compiles")
 
@@ -25,19 +24,6 @@ def test_a_small_problem_is_solved_directly_with_no_basis_until_one_is_needed():
     assert problem.estimate_error(fields[0]) == pytest.approx(plain, rel=0.3)
     assert "basis=" in repr(problem)
     assert case.error(problem.solve(fields[0]), exact[0]) < 1e-8 < plain
-
-
-def test_an_optimiser_in_the_plane_waits_for_no_basis_and_a_sampler_gets_one(monkeypatch):
-    monkeypatch.setattr("rfem_dolfinx.solvers.select.SMALL_WORK", 0)
-    monkeypatch.setattr("rfem_dolfinx.query.driver.sketch_work", lambda _: 0)
-    case = Case(n=12)
-    problem, fields = case.sketched(outputs=[case.L]), case.fields(40)
-    for field in fields:
-        problem.output(field), problem.gradient(field)
-    assert "basis=" not in repr(problem)
-    for field in fields:
-        problem.output(field)
-    assert problem.counts["sketched"] == 8
 
 
 def test_the_problems_tolerance_holds_for_each_call_that_gives_none():
@@ -71,14 +57,13 @@ def test_a_field_that_fails_is_named_and_the_other_rows_are_kept():
 
 
 @pytest.mark.parametrize("route", ["direct", "iterative"])
-def test_a_detector_that_reads_a_millionth_of_the_peak_meets_the_tolerance(route, monkeypatch):
-    if route == "iterative":
-        monkeypatch.setattr(workers, "MEMORY_LIMIT", 0)
+def test_a_detector_that_reads_a_millionth_of_the_peak_meets_the_tolerance(route):
     case = Case(n=32)
     case.a, case.bcs = (case.p * case.stiffness + 150 * case.u * case.v) * case.dx, []
     case.L = ufl.exp(-200 * ((case.x[0] - 0.1) ** 2 + (case.x[1] - 0.1) ** 2)) * case.v * case.dx
     far = np.abs(case.nodes - 1).sum(axis=1).argmin()
-    problem, fields = case.sketched(outputs=[rfem.PointValues(case.nodes[far])]), case.fields(4)
+    problem = case.sketched(outputs=[rfem.PointValues(case.nodes[far])], route=route)
+    fields = case.fields(4)
     exact = rfem.to_input_order(case.V, case.exact(fields))
     assert (exact[:, far] / exact.max(axis=1)).min() < 2e-6
     assert problem.output(fields, rtol=1e-4)[:, 0] == pytest.approx(exact[:, far], 1e-4, abs=0)

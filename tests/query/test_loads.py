@@ -12,21 +12,18 @@ from scipy.optimize import least_squares
 from scipy.sparse.linalg import lsqr
 
 import rfem_dolfinx as rfem
-from rfem_dolfinx.linalg import workers
-from rfem_dolfinx.query import linearisation
+from rfem_dolfinx.full import linearisation
 
 pytestmark = pytest.mark.usefixtures("quick_compiles")
 ROUTES = {
-    "direct": {"rtol": 1e-9},
-    "iterative": {"rtol": 1e-9},
+    "direct": {"rtol": 1e-9, "route": "direct"},
+    "iterative": {"rtol": 1e-9, "route": "iterative"},
     "sketched": {"basis": rfem.EnrichedBasis(40), "sketch": rfem.RegionSketch(60)},
 }
 
 
 @pytest.fixture(params=ROUTES)
-def route(request, monkeypatch):
-    if request.param == "iterative":
-        monkeypatch.setattr(workers, "MEMORY_LIMIT", 0)
+def route(request):
     return request.param
 
 

@@ -11,8 +11,6 @@ from dolfinx import mesh
 from real_cases import box, diffusion, sides
 
 import rfem_dolfinx as rfem
-from rfem_dolfinx.solvers.iterative import IterativeSolver
-from rfem_dolfinx.solvers.select import FullSolvers
 
 
 @cache
@@ -49,13 +47,10 @@ def awkward_fields(case):
 
 
 @pytest.mark.parametrize("name", ["square", "cube", "square, driven", "cube, driven"])
-@pytest.mark.parametrize("route", ["as chosen", "multigrid", "distributed"])
-def test_islands_and_walls_do_not_fool_the_stopping_rule(name, route, monkeypatch):
-    case, problem = prepared(name)
-    if route != "as chosen":
-        monkeypatch.setattr(FullSolvers, "prefers_direct", lambda *_: False)
-        monkeypatch.setattr(IterativeSolver, "_suits_multigrid", lambda *_: route == "multigrid")
-        problem = case.sketched(sketch=rfem.RegionSketch())
+@pytest.mark.parametrize("route", [None, "sketch", "iterative"])
+def test_islands_and_walls_do_not_fool_the_stopping_rule(name, route):
+    case = prepared(name)[0]
+    problem = case.sketched(route=route, sketch=route and rfem.RegionSketch())
     fields = awkward_fields(case)
     exact = case.exact(fields)
     for rtol in (1e-1, 3e-2, 1e-2, 1e-3, 1e-4, 1e-6):

@@ -9,6 +9,8 @@ from slepc4py import SLEPc
 
 from rfem_dolfinx.errors import ConvergenceError
 from rfem_dolfinx.forms.discretise import Discretisation
+from rfem_dolfinx.full.model import FullModel
+from rfem_dolfinx.offline.column_solver import ColumnSolver
 
 # Eigenpairs sought in each search for missed copies. More make a search longer, and searches fewer.
 _PER_SEARCH = 4
@@ -25,8 +27,10 @@ class _Inverse:
         deflated: Orthonormal eigenvectors, as columns, whose eigenvalues are set to zero.
     """
 
-    def __init__(self, model: Discretisation, metric: np.ndarray, rtol: float) -> None:
-        self._model, self._rtol = model, rtol
+    def __init__(
+        self, model: Discretisation, solver: ColumnSolver, metric: np.ndarray, rtol: float
+    ) -> None:
+        self._model, self._solver, self._rtol = model, solver, rtol
         self.root = np.sqrt(metric * model.system.active)[: model.system.owned, None]
         self.deflated = np.empty((model.system.owned, 0))
 
@@ -34,7 +38,7 @@ class _Inverse:
         system = self._model.system
         loads = np.zeros((len(system.free), columns.shape[1]))
         loads[: system.owned] = self.root * self._deflate(columns)
-        solved = self._model.solver.solve(loads, self._rtol)
+        solved = self._solver.solve(loads, self._rtol)
         return self._deflate(self.root * solved[: system.owned])
 
     def mult(self, _: Any, x: PETSc.Vec, y: PETSc.Vec) -> None:
@@ -52,6 +56,7 @@ class _Inverse:
 
 def lowest_modes(
     model: Discretisation,
+    solver: ColumnSolver,
     metric: np.ndarray,
     count: int,
     tolerance: float,
@@ -64,7 +69,7 @@ def lowest_modes(
     ``every_copy`` pays for further searches, which find the others.
     """
     system = model.system
-    inverse = _Inverse(model, metric, 1e-2 * tolerance)
+    inverse = _Inverse(model, solver, metric, 1e-2 * tolerance)
     modes = np.zeros((len(system.free), count))
     if system.unknowns <= max(200, 3 * count):
         vectors = _dense(model, inverse, count)
@@ -87,17 +92,17 @@ def lowest_modes(
     return modes
 
 
-def laplacian_basis(model: Discretisation, size: int) -> np.ndarray:
+def laplacian_basis(model: Discretisation, full: FullModel, size: int) -> np.ndarray:
     """Return the paper's basis: the lowest eigenvectors of D'D, with no cell volumes in it."""
     system, operator = model.system, model.operator
     inverse_volumes = 1.0 / system.volumes
     values = sum(
-        system.stencil.values_of(term.tensors, inverse_volumes)
+        model.assembler.stencil.values_of(term.tensors, inverse_volumes, term.ignores_constants)
         for term in (*operator.terms, operator.fixed)
         if term is not None and term.definite
     )
-    model.solver.set(np.asarray(values), model.solver.factorises)
-    return lowest_modes(model, np.ones(len(system.free)), size, 1e-8, every_copy=True)
+    solver = ColumnSolver(full, np.asarray(values))
+    return lowest_modes(model, solver, np.ones(len(system.free)), size, 1e-8, every_copy=True)
 
 
 def _krylov_schur(

@@ -4,13 +4,13 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from rfem_dolfinx.discrete.block import Block
 from rfem_dolfinx.discrete.expressions import is_uniform
 from rfem_dolfinx.offline.basis.eigenmodes import lowest_modes
 from rfem_dolfinx.offline.basis.pod import cholesky_qr, pod, remove_span
 from rfem_dolfinx.offline.basis.sensitivities import sensitivity_loads
 from rfem_dolfinx.offline.defaults import Sizes
-from rfem_dolfinx.offline.nominal_solution import NominalSolution
-from rfem_dolfinx.offline.rough_solves import solve_roughly
+from rfem_dolfinx.offline.reference_solution import ReferenceSolution
 
 # One vector in so many is an eigenvector. These answer loads of any shape, and speed up CG.
 _PER_EIGENVECTOR = 5
@@ -22,6 +22,9 @@ _BESIDE_TRAINING = 0.1
 _NOISE = 1e-7
 # The most loads whose sensitivities are taken. Each costs a pass over the cells.
 _MOST_STATES = 32
+
+# Tighter solves of the sensitivities give no better basis.
+_ROUGH = 1e-2
 
 
 @dataclass(frozen=True)
@@ -38,7 +41,7 @@ class Enriched:
 
 
 def enriched_basis(
-    reference: NominalSolution,
+    reference: ReferenceSolution,
     sizes: Sizes,
     trained: np.ndarray | None,
     generator: np.random.Generator,
@@ -56,10 +59,14 @@ def enriched_basis(
     adjoints = _adjoints(reference, sizes.adjoints, generator)
     responses = _responses(reference, sizes.basis // 2)
     count = (sizes.basis - sizes.adjoints - responses.shape[1] + 1) // _PER_EIGENVECTOR
-    lowest = lowest_modes(model, system.mass, count, 1e-1) if count > 0 else adjoints[:, :0]
+    lowest = (
+        lowest_modes(model, reference.solver, system.mass, count, 1e-1)
+        if count > 0
+        else adjoints[:, :0]
+    )
     leading = np.column_stack([responses, adjoints, lowest])
     basis = cholesky_qr(leading, energy, ranks, sizes.basis)
-    snapshots = _sensitivities(reference, basis, _OVERSAMPLING * sizes.basis, generator)
+    snapshots = _sensitivities(reference, _OVERSAMPLING * sizes.basis, generator)
     if trained is not None:
         size, own = (ranks.sum(system.mass @ (x * x)).sum() for x in (trained, snapshots))
         snapshots = np.hstack(
@@ -70,7 +77,7 @@ def enriched_basis(
     del snapshots
     basis = cholesky_qr(np.hstack([basis, modes]), energy, ranks, sizes.basis)
     if basis.shape[1] < sizes.basis:
-        lowest = lowest_modes(model, system.mass, sizes.basis, 1e-2)
+        lowest = lowest_modes(model, reference.solver, system.mass, sizes.basis, 1e-2)
         basis = cholesky_qr(np.hstack([basis, lowest]), energy, ranks, sizes.basis)
     groups = [  # Each with its share of the energy.
         (0.1, reference.lift[:, None] + responses),
@@ -81,7 +88,7 @@ def enriched_basis(
     return Enriched(basis, np.hstack([_with_energy(reference, *group) for group in groups]))
 
 
-def snapshot_basis(reference: NominalSolution, modes: np.ndarray, size: int) -> np.ndarray:
+def snapshot_basis(reference: ReferenceSolution, modes: np.ndarray, size: int) -> np.ndarray:
     """Return a basis of the reference solution and of POD modes alone, ``size`` at most."""
     system = reference.model.system
     basis = cholesky_qr(_responses(reference, size // 2), reference.apply, system.ranks, size)
@@ -92,7 +99,7 @@ def snapshot_basis(reference: NominalSolution, modes: np.ndarray, size: int) -> 
     return cholesky_qr(np.hstack([basis, modes]), reference.apply, system.ranks, size)
 
 
-def _responses(reference: NominalSolution, most: int) -> np.ndarray:
+def _responses(reference: ReferenceSolution, most: int) -> np.ndarray:
     """Return the response to each load, and to each part of L that only Constants weigh."""
     system = reference.model.system
     terms, formulas = system.terms, system.admissible.weights.formulas
@@ -103,20 +110,20 @@ def _responses(reference: NominalSolution, most: int) -> np.ndarray:
     ]
     columns = reference.responses
     if parts:
-        columns = np.hstack([columns, reference.solve(np.column_stack(parts), 1e-10)])
+        columns = np.hstack([columns, reference.solve(np.column_stack(parts), 1e-8)])
     if columns.shape[1] <= max(1, most):
         return columns
     norms = np.sqrt(system.ranks.sum(system.mass @ np.square(columns)))
     return pod(columns / np.where(norms > 0, norms, 1.0), system.mass, system.ranks, max(1, most))
 
 
-def _with_energy(reference: NominalSolution, total: float, columns: np.ndarray) -> np.ndarray:
+def _with_energy(reference: ReferenceSolution, total: float, columns: np.ndarray) -> np.ndarray:
     energy = reference.model.system.ranks.sum(np.vdot(columns, reference.apply(columns)))
     return columns * np.sqrt(total / energy) if energy > 0 else columns[:, :0]
 
 
 def _sensitivities(
-    reference: NominalSolution, basis: np.ndarray, count: int, generator: np.random.Generator
+    reference: ReferenceSolution, count: int, generator: np.random.Generator
 ) -> np.ndarray:
     """Return the solution's first-order change under ``count`` smooth random fields."""
     system, responses = reference.model.system, reference.responses
@@ -136,10 +143,12 @@ def _sensitivities(
     elif len(norms) > 2:
         mix[1] = norms.max() / np.where(norms > 0, norms, 1.0)[others]
     loads = sensitivity_loads(reference, states, responses.shape[1], others, mix, generator)
-    return solve_roughly(reference, loads, basis)
+    return reference.solve(loads, _ROUGH)
 
 
-def _adjoints(reference: NominalSolution, count: int, generator: np.random.Generator) -> np.ndarray:
+def _adjoints(
+    reference: ReferenceSolution, count: int, generator: np.random.Generator
+) -> np.ndarray:
     """Return ``count`` columns that span the outputs' adjoint solutions, as far as they can."""
     model, system = reference.model, reference.model.system
     if model.outputs is None or not count:
@@ -155,6 +164,7 @@ def _adjoints(reference: NominalSolution, count: int, generator: np.random.Gener
     mix = (
         np.eye(len(sizes)) if len(sizes) <= most else generator.standard_normal((most, len(sizes)))
     )
-    loads = outputs.combined(mix / np.where(sizes > 0, sizes, 1.0), reference.row)
+    systems = model.assembler.at(Block.of(reference.row[None]))
+    loads = systems.output_vectors((mix / np.where(sizes > 0, sizes, 1.0))[None])[0]
     adjoints = reference.solve(np.ascontiguousarray(loads.T), 1e-8)
     return pod(adjoints, system.mass, system.ranks, count)

@@ -5,7 +5,7 @@ import numpy as np
 from rfem_dolfinx.discrete.expressions import QUADRATURES, is_uniform
 from rfem_dolfinx.discrete.operator import add_product
 from rfem_dolfinx.kernels.simd import kernel
-from rfem_dolfinx.offline.nominal_solution import NominalSolution
+from rfem_dolfinx.offline.reference_solution import ReferenceSolution
 
 # Two families of changes: the correlation length as a share of the mesh's extent, the number of
 # waves and the amplitude. No change mixes them: a rough part would spoil a smooth mode's energy.
@@ -14,7 +14,7 @@ _CHUNK = 2048
 
 
 def sensitivity_loads(
-    reference: NominalSolution,
+    reference: ReferenceSolution,
     states: np.ndarray,
     loaded: int,
     others: np.ndarray,
@@ -75,7 +75,7 @@ def sensitivity_loads(
     return loads
 
 
-def _waves(reference: NominalSolution, generator: np.random.Generator) -> tuple[np.ndarray, ...]:
+def _waves(reference: ReferenceSolution, generator: np.random.Generator) -> tuple[np.ndarray, ...]:
     """Return the cells' midpoints, and the wave vectors, phases and amplitudes, in float32."""
     ranks, points = reference.model.system.ranks, reference.model.cells.midpoints
     low = ranks.min(points.min(axis=0, initial=np.inf))

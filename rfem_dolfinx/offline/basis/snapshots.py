@@ -6,9 +6,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from rfem_dolfinx.discrete.block import Block
+from rfem_dolfinx.full.model import FullModel
+from rfem_dolfinx.full.tolerance import Tolerance
 from rfem_dolfinx.offline.basis.pod import pod
-from rfem_dolfinx.offline.nominal_solution import NominalSolution
-from rfem_dolfinx.solvers.full_model import FullModel, require_accuracy
+from rfem_dolfinx.offline.reference_solution import ReferenceSolution
 
 # The snapshots that join the modes in one step of the POD: its cost is quadratic in them.
 _SNAPSHOTS_AT_ONCE = 256
@@ -27,21 +28,18 @@ class Examples:
 
 
 def solve_examples(
-    reference: NominalSolution, full: FullModel, block: Block, rtol: float
+    reference: ReferenceSolution, full: FullModel, block: Block, rtol: float
 ) -> Examples:
-    """Solve some training fields, to ``rtol`` of the part of them that the basis must give."""
-    system, lift = full.system, reference.whole_lift
-    # A solver's tolerance is relative to a norm that holds the offset, and the basis does not.
-    spread = system.norm(reference.lift + reference.responses[:, 0])
-    share = spread / max(system.norm(lift + reference.responses[:, 0]), spread, 1e-300)
-    rows = np.tile(lift, (len(block), full.load_count, 1))
-    outcome = full.solve(block, rows, max(rtol * (share or 1.0), 1e-10))
-    require_accuracy(outcome, block.numbers, _USELESS, "training field")
+    """Solve some training fields."""
+    rows, method = full.rows(len(block)), full.solvers.cheapest(rtol, full.assembler.load_count)
+    tolerance, lift = Tolerance(rtol, _USELESS), reference.whole_lift
+    outcome = full.answer(block, method, tolerance, rows, None, lambda _, out: np.copyto(out, lift))
+    tolerance.require(outcome, block.numbers, "training field")
     return Examples(block, rows)
 
 
 def snapshot_modes(
-    reference: NominalSolution,
+    reference: ReferenceSolution,
     full: FullModel,
     blocks: Iterable[Block],
     modes: np.ndarray,
@@ -54,15 +52,15 @@ def snapshot_modes(
     Each solution is taken less its lift, and scaled by its norm. With ``adjoints``, those of the
     outputs join them, which squares the outputs' error.
     """
-    system = full.system
-    for block in _parts(blocks, max(1, _SNAPSHOTS_AT_ONCE // full.load_count)):
+    system = reference.model.system
+    for block in _parts(blocks, max(1, _SNAPSHOTS_AT_ONCE // full.assembler.load_count)):
         rows = solve_examples(reference, full, block, rtol).solutions
         norms = np.sqrt(system.ranks.sum(np.square(rows - system.offset) @ system.mass))
         changes = block.constants(reference.places) - reference.row[list(reference.places)]
         rows -= (reference.whole_lift + changes @ reference.prescribed.T)[:, None]
         rows *= system.free / np.where(norms > 0, norms, 1.0)[:, :, None]
         parts = [modes, rows.reshape(norms.size, len(system.free)).T]
-        if adjoints and full.outputs is not None:
+        if adjoints and full.assembler.output_count:
             parts.append(_adjoints(full, block, rtol))
         modes = pod(np.hstack(parts), system.mass, system.ranks, count)
     return modes
@@ -70,17 +68,13 @@ def snapshot_modes(
 
 def _adjoints(full: FullModel, block: Block, rtol: float) -> np.ndarray:
     """Return the adjoint solutions of a few outputs for each field, as columns of norm 1."""
-    system, outputs = full.system, full.outputs
-    assert outputs is not None
-    count = min(len(outputs), _MOST_ADJOINTS)
-    chosen = np.eye(len(outputs))[
-        (count * block.numbers[:, None] + np.arange(count)) % len(outputs)
-    ]
-    with system.ranks.together():
-        loads = np.array([outputs.combined(*pair) for pair in zip(chosen, block.data)])
-    rows = np.zeros_like(loads)
-    outcome = full.respond(block, loads, rows, rtol)
-    require_accuracy(outcome, block.numbers, _USELESS, "the adjoint of training field")
+    system, outputs = full.layout, full.assembler.output_count
+    count = min(outputs, _MOST_ADJOINTS)
+    chosen = (count * block.numbers[:, None, None] + np.arange(count)[:, None]) % outputs
+    inverse = full.factors.of(block, full.solvers.cheapest(rtol, count), False)
+    loads = inverse.systems.output_vectors(1.0 * (chosen == np.arange(outputs)))
+    rows, outcome = inverse.respond(loads, rtol, "L2", transpose=True)
+    Tolerance(rtol, _USELESS).require(outcome, block.numbers, "the adjoint of training field")
     columns = rows.reshape(len(rows) * count, len(system.free)).T
     norms = np.sqrt(system.ranks.sum(system.mass @ np.square(columns)))
     return np.asarray(columns / np.where(norms > 0, norms, 1.0))

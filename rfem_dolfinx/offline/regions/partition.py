@@ -6,7 +6,7 @@ import numpy as np
 
 from rfem_dolfinx.discrete.operator import energies
 from rfem_dolfinx.forms.discretise import Discretisation
-from rfem_dolfinx.offline.nominal_solution import NominalSolution
+from rfem_dolfinx.offline.reference_solution import ReferenceSolution
 from rfem_dolfinx.reduced.sketches.region_means import RegionMeans
 from rfem_dolfinx.reduced.sketches.region_sums import RegionQuadrature
 
@@ -27,7 +27,7 @@ def tagged_regions(model: Discretisation, tags: Any) -> tuple[np.ndarray, int]:
     return np.searchsorted(names, labels[cells]).astype(np.int32), len(names)
 
 
-def leverage(reference: NominalSolution, columns: np.ndarray) -> np.ndarray:
+def leverage(reference: ReferenceSolution, columns: np.ndarray) -> np.ndarray:
     """Return each cell's share of the energy of some columns, at the reference field."""
     system, columns = reference.model.system, np.ascontiguousarray(columns)
     energy = np.zeros(len(system.volumes))
@@ -38,7 +38,7 @@ def leverage(reference: NominalSolution, columns: np.ndarray) -> np.ndarray:
     return np.asarray(energy / (total or 1.0) + 1e-4 / count)
 
 
-def split_regions(reference: NominalSolution, shares: np.ndarray, count: int) -> np.ndarray:
+def split_regions(reference: ReferenceSolution, shares: np.ndarray, count: int) -> np.ndarray:
     """Return each cell's region, out of ``count`` compact ones of about equal leverage.
 
     Each rank splits its own cells, and keeps different materials apart.
@@ -90,7 +90,7 @@ def _apportion(groups: np.ndarray, count: int) -> np.ndarray:
 
 
 def region_means(
-    reference: NominalSolution, region: np.ndarray, count: int, shares: np.ndarray
+    reference: ReferenceSolution, region: np.ndarray, count: int, shares: np.ndarray
 ) -> RegionMeans:
     """Return the statistics that a query takes of each term's weights."""
     model, system = reference.model, reference.model.system
@@ -126,7 +126,7 @@ def _softening(model: Discretisation) -> float:
 
 
 def _quadrature(
-    reference: NominalSolution,
+    reference: ReferenceSolution,
     term: int,
     support: np.ndarray,
     region: np.ndarray,

@@ -8,7 +8,7 @@ import numpy as np
 from rfem_dolfinx.discrete.operator import add_product
 from rfem_dolfinx.kernels.dense_cholesky import pack
 from rfem_dolfinx.kernels.packed_matrix import Panels
-from rfem_dolfinx.offline.nominal_solution import NominalSolution
+from rfem_dolfinx.offline.reference_solution import ReferenceSolution
 from rfem_dolfinx.offline.regions.reconstruction import fit_slopes
 from rfem_dolfinx.reduced.sketches.region_means import RegionMeans
 from rfem_dolfinx.reduced.sketches.region_sums import RegionQuadrature
@@ -18,7 +18,7 @@ from rfem_dolfinx.reduced.sketches.regions import FLAT, SLOPED, RegionTables
 _STEEPEST = 6.0
 
 
-def fixed_system(reference: NominalSolution, columns: np.ndarray) -> np.ndarray:
+def fixed_system(reference: ReferenceSolution, columns: np.ndarray) -> np.ndarray:
     """Return the part of the reduced system that no field changes, summed over the ranks.
 
     ``columns`` holds the basis, and then the lift.
@@ -31,7 +31,7 @@ def fixed_system(reference: NominalSolution, columns: np.ndarray) -> np.ndarray:
 
 
 def region_tables(
-    reference: NominalSolution,
+    reference: ReferenceSolution,
     means: RegionMeans,
     columns: np.ndarray,
     fixed: np.ndarray,
@@ -94,7 +94,7 @@ class _PartialTables:
 
 def _add_term(
     sums: _PartialTables,
-    reference: NominalSolution,
+    reference: ReferenceSolution,
     term: int,
     quadrature: RegionQuadrature,
     columns: np.ndarray,
@@ -127,7 +127,7 @@ def _add_term(
 
 
 def _by_region(
-    reference: NominalSolution,
+    reference: ReferenceSolution,
     term: int,
     cells: np.ndarray,
     region: np.ndarray,

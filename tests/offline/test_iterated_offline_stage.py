@@ -1,4 +1,4 @@
-"""Large solids are never factorised. Small ones take that path here."""
+"""Large solids are never factorised. Small ones are iterated on here, by naming that route."""
 
 from mpi4py import MPI
 
@@ -9,14 +9,11 @@ from dolfinx import fem, mesh
 from dolfinx.fem.petsc import LinearProblem
 
 import rfem_dolfinx as rfem
-from rfem_dolfinx.forms.discretise import Forms, discretise
-from rfem_dolfinx.offline.nominal_solution import solve_reference
-from rfem_dolfinx.solvers.full_model import FullModel
 
 
 @pytest.mark.ranks
 @pytest.mark.parametrize("kind", ["dirichlet", "neumann", "elasticity"])
-def test_iterative_solves_build_as_good_a_basis_as_a_factorisation(kind, monkeypatch):
+def test_iterative_solves_build_as_good_a_basis_as_a_factorisation(kind):
     domain = mesh.create_unit_cube(MPI.COMM_WORLD, 7, 7, 7)
     V = fem.functionspace(
         domain, ("Lagrange", 1, (3,)) if kind == "elasticity" else ("Lagrange", 1)
@@ -36,17 +33,18 @@ def test_iterative_solves_build_as_good_a_basis_as_a_factorisation(kind, monkeyp
     def whole(rows):
         return rfem.to_input_order(V, rows)
 
-    factorised = rfem.SketchedProblem(a, L, coefficient=p, bcs=bcs)
+    factorised, iterated = (
+        rfem.SketchedProblem(a, L, coefficient=p, bcs=bcs, route=route, sketch=rfem.RegionSketch())
+        for route in ("direct", "iterative")
+    )
     exact = whole(np.array([factorised.solve_exact(field).x.array.copy() for field in fields]))
-    monkeypatch.setattr("rfem_dolfinx.solvers.petsc._QUICK_LIMIT", 0)
-    iterated = rfem.SketchedProblem(a, L, coefficient=p, bcs=bcs)
 
     def error(rows):
         return np.linalg.norm(whole(rows) - exact) / np.linalg.norm(exact)
 
-    assert error(iterated.solve_many(fields)) < 1.5 * error(factorised.solve_many(fields)) < 0.02
+    errors = [[each.estimate_error(field) for field in fields] for each in (iterated, factorised)]
+    assert np.mean(errors[0]) < 1.5 * np.mean(errors[1]) < 0.02
     assert error(iterated.solve_many(fields, rtol=1e-4)) < 1e-4
-    assert error(np.array([iterated.solve_exact(field).x.array.copy() for field in fields])) < 1e-9
 
 
 def slab(thickness, gap=False):
@@ -58,30 +56,24 @@ def slab(thickness, gap=False):
     u, v = ufl.TrialFunction(V), ufl.TestFunction(V)
     bc = fem.dirichletbc(0.0, fem.locate_dofs_geometrical(V, lambda x: x[0] < 1e-9), V)
     a = p * solid * ufl.inner(ufl.grad(u), ufl.grad(v)) * ufl.dx
-    return Forms(a, v * ufl.dx, p, [bc], (), V)
+    return {"a": a, "L": v * ufl.dx, "coefficient": p, "bcs": [bc]}
 
 
 @pytest.mark.ranks
 @pytest.mark.parametrize("thickness", [1.0, 0.01])
-def test_multigrid_is_kept_on_trial_unless_the_cells_are_stretched(thickness, monkeypatch):
-    monkeypatch.setattr("rfem_dolfinx.solvers.petsc._MULTIGRID_FROM", 0)
+def test_the_reference_is_solved_exactly_also_on_stretched_cells(thickness):
     forms = slab(thickness)
-    model = discretise(forms)
-    full = FullModel(model.system, None, None, lambda: model.solver)
-    reference = solve_reference(model, full, forms.coefficient.x.array[: model.reader.owned])
-    model.solver.release()
+    problem = rfem.SketchedProblem(**forms, route="iterative", sketch=rfem.RegionSketch())
     options = {"ksp_type": "cg", "pc_type": "jacobi", "ksp_rtol": 1e-12}
     stock = LinearProblem(
-        forms.a, forms.L, bcs=forms.bcs, petsc_options_prefix="slab_", petsc_options=options
+        forms["a"], forms["L"], bcs=forms["bcs"], petsc_options_prefix="s_", petsc_options=options
     )
-
-    assert reference.direct == (thickness < 1)
-    np.testing.assert_allclose(reference.responses[:, 0], stock.solve().x.array, atol=1e-7)
+    assert problem.estimate_error() < 1e-6
+    np.testing.assert_allclose(problem.solve().x.array, stock.solve().x.array, atol=1e-7)
 
 
 @pytest.mark.ranks
-def test_a_loose_piece_is_refused_where_multigrid_is_tried(monkeypatch):
-    monkeypatch.setattr("rfem_dolfinx.solvers.petsc._MULTIGRID_FROM", 0)
-    forms = slab(1.0, gap=True)
+@pytest.mark.parametrize("route", ["direct", "iterative"])
+def test_a_loose_piece_is_refused(route):
     with pytest.raises(rfem.UnsupportedFormError, match="singular"):
-        rfem.SketchedProblem(forms.a, forms.L, coefficient=forms.coefficient, bcs=forms.bcs)
+        rfem.SketchedProblem(**slab(1.0, gap=True), route=route)

@@ -1,7 +1,5 @@
 """The problem at the reference field, around which everything else is built."""
 
-from collections.abc import Iterator
-from contextlib import contextmanager
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -9,31 +7,29 @@ import numpy as np
 
 from rfem_dolfinx.discrete.block import Block
 from rfem_dolfinx.discrete.operator import add_product
-from rfem_dolfinx.forms import verify
 from rfem_dolfinx.forms.discretise import Discretisation
-from rfem_dolfinx.solvers.full_model import FullModel
+from rfem_dolfinx.full.model import FullModel
+from rfem_dolfinx.linalg import products
+from rfem_dolfinx.offline.column_solver import ColumnSolver
 
 # A field with more distinct values than this is taken to vary smoothly, not by material.
 _MOST_MATERIALS = 16
-# The right-hand sides that PETSc takes at once: enough to share a pass over the factor.
-_LOADS_AT_ONCE = 48
-# From this many loads and outputs on, a factorisation is worth more than a trial of multigrid.
-_MANY_LOADS = 5
+# The reference solution is to be exact, beside the float32 in which the sketch keeps it.
+_EXACT = 1e-9
 # The least scale of a weight, as a share of its peak: float32's precision, in which the sketch sums
 # ratios. The tail of a narrow source is no measure for it once it has moved.
 _FAINTEST = float(np.finfo(np.float32).eps)
 
 
 @dataclass(frozen=True)
-class NominalSolution:
+class ReferenceSolution:
     """The reference field and its solution for each load, ``offset + lift + response``.
 
     Attributes:
-        model: The full problem. Its solver holds the reference matrix.
+        model: The full problem.
         row: The data: the reference field, then the parameters' values.
         weights: Shape ``(terms, cells)``.
-        values: The matrix's values.
-        direct: Whether it is factorised, or left to multigrid.
+        solver: That of the reference matrix.
         lift: The harmonic extension of the Dirichlet data, less the offset.
         responses: A column for each load: the response to it, with zero Dirichlet data.
         prescribed: A column for each of ``places``: the lift of a unit boundary value.
@@ -46,8 +42,7 @@ class NominalSolution:
     model: Discretisation
     row: np.ndarray
     weights: np.ndarray
-    values: np.ndarray
-    direct: bool
+    solver: ColumnSolver
     lift: np.ndarray
     responses: np.ndarray
     prescribed: np.ndarray
@@ -85,56 +80,33 @@ class NominalSolution:
         return result
 
     def solve(self, loads: np.ndarray, rtol: float = 1e-4) -> np.ndarray:
-        """Overwrite columns of unassembled loads with their solutions, a few at a time."""
-        for first in range(0, loads.shape[1], _LOADS_AT_ONCE):
-            part = slice(first, first + _LOADS_AT_ONCE)
-            loads[:, part] = self.model.solver.solve(np.ascontiguousarray(loads[:, part]), rtol)
-        return loads
+        """Overwrite columns of unassembled loads with their solutions."""
+        return self.solver.solve(loads, rtol)
 
 
-@contextmanager
-def examined(model: Discretisation, row: np.ndarray) -> Iterator[None]:
-    """Refuse a problem that is not what its arrays say, or is singular, at the reference.
-
-    Inside the ``with`` block the solver stays set up for the reference, for an offline stage.
-    """
-    verify.verify(model, row)
-    values = model.system.values(_weights(model, row))
-    verify.check_rigid_motions(model, values)
-    try:
-        model.solver.set_for_loads(values, few=True)
-        verify.check_definite(model, values)
-        del values
-        yield
-    finally:
-        model.solver.release()
-
-
-def solve_reference(model: Discretisation, full: FullModel, row: np.ndarray) -> NominalSolution:
+def solve_reference(model: Discretisation, full: FullModel, row: np.ndarray) -> ReferenceSolution:
     """Solve the problem at the reference field."""
     system, block = model.system, Block.of(row[None])
     weights = _weights(model, row)
-    values = system.values(weights)
-    few = full.load_count + len(model.outputs or ()) < _MANY_LOADS  # An output has an adjoint load.
-    direct = model.solver.set_for_loads(values, few)
+    systems, start = full.assembler.at(block), np.tile(system.boundary, (1, 1, 1))
+    systems.start(start, True)
     places, units = _unit_boundary_values(model)
-    loads = full.right_sides(block, [each[None] for each in weights])[0].T
-    lift = full.start(block)[0, 0] - system.offset
+    shifted = systems.loads() + (system.load - system.given_load)
+    loads, lift = full.factors.solvable(shifted)[0].T, start[0, 0] - system.offset
     states = np.column_stack([lift, units, np.zeros_like(loads)])
     first = 1 + len(places)
-    reference = NominalSolution(
+    reference = ReferenceSolution(
         model,
         row,
         weights,
-        values,
-        direct,
+        ColumnSolver(full, products.column_of(full.assembler.pattern, systems, 0)),
         states[:, 0],
         states[:, first:],
         states[:, 1:first],
         places,
         *_scales(model, weights),
     )
-    states += reference.solve(np.pad(loads, ((0, 0), (first, 0))) - reference.apply(states), 1e-12)
+    states += reference.solve(np.pad(loads, ((0, 0), (first, 0))) - reference.apply(states), _EXACT)
     return reference
 
 

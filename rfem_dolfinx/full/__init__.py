@@ -1,0 +1,1 @@
+"""The full finite element model: an assembler and a solver."""

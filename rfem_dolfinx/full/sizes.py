@@ -1,0 +1,59 @@
+"""What errors are measured against. A constant that is added to a solution changes none of it."""
+
+import numpy as np
+
+from rfem_dolfinx.assembly.protocol import Assembler, Systems
+from rfem_dolfinx.linalg import products
+from rfem_dolfinx.linalg.protocol import Norm
+
+# An output's size is at least this share of the sum of its terms' magnitudes, if those cancel,
+CANCELLATION_FLOOR = 1e-4
+# and this share of the most that it could be for a solution of that size, if it is zero.
+ZERO_FLOOR = 1e-12
+# An error below this share of a solution's norm is rounding, however little the solution varies.
+_ROUNDING = 1e-13
+
+
+class Sizes:
+    """Measures rows of shape ``(fields, loads, dofs)``. Every method is collective."""
+
+    def __init__(self, assembler: Assembler) -> None:
+        self._assembler, self._layout = assembler, assembler.layout
+
+    def norms(self, systems: Systems, rows: np.ndarray, norm: Norm) -> np.ndarray:
+        """Return shape ``(fields, loads)``. The energy is that of each field's own matrix."""
+        if norm == "L2":
+            return self._layout.norms(rows)
+        energies = products.energies(self._assembler.pattern, systems, rows)
+        return np.asarray(np.sqrt(np.abs(self._layout.ranks.sum(energies))))
+
+    def of_solutions(
+        self, systems: Systems, rows: np.ndarray, norm: Norm, rtol: float
+    ) -> np.ndarray:
+        """Return their norms, or those of their variation about the offset if that is smaller."""
+        norms = self.norms(systems, rows, norm)
+        if not self._assembler.has_levels:
+            return norms
+        varying = self.norms(systems, rows - self._layout.offsets(rows), norm)
+        return np.asarray(np.clip(varying, min(1.0, _ROUNDING / rtol) * norms, norms))
+
+    def of_outputs(
+        self, systems: Systems, rows: np.ndarray, values: np.ndarray, rtol: float
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Return the outputs' sizes, and the sums of their terms' magnitudes."""
+        ranks = self._layout.ranks
+        gross = ranks.sum(systems.outputs(rows, absolute=True))
+        floors = CANCELLATION_FLOOR * gross
+        if self._assembler.has_levels:
+            varying = ranks.sum(systems.outputs(rows - self._layout.offsets(rows), absolute=True))
+            floors = np.maximum(CANCELLATION_FLOOR * varying, min(1.0, _ROUNDING / rtol) * floors)
+            floors, gross = (
+                np.minimum(floors, CANCELLATION_FLOOR * gross),
+                np.minimum(gross, varying),
+            )
+        most = (
+            self.of_solutions(systems, rows, "L2", rtol)[:, :, None]
+            * systems.output_norms()[:, None]
+        )
+        floors = np.maximum(np.maximum(floors, ZERO_FLOOR * most), np.finfo(float).tiny)
+        return np.maximum(np.abs(values), floors), gross

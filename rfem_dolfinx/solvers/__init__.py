@@ -1,1 +1,0 @@
-"""Full solves: batched Cholesky, conjugate gradients and PETSc."""
