@@ -4,19 +4,38 @@ At a quadrature point ``exp(sum(t[i] m[i]))`` is the product of the ``exp(t[i] m
 rule has few distinct t, and a mesh far fewer nodes than points, so few exponentials are needed.
 """
 
+import json
 from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
 
 import numpy as np
+from numba import types
+from numba.extending import overload
 
 from rfem_dolfinx.discrete.expressions import Formula
 from rfem_dolfinx.discrete.leaves import Leaves
 from rfem_dolfinx.kernels.exp import exp
-from rfem_dolfinx.kernels.simd import Width, bare_kernel, index, load, put, splat
+from rfem_dolfinx.kernels.simd import (
+    Width,
+    aligned,
+    bare_kernel,
+    index,
+    load,
+    magnitude,
+    maximum,
+    put,
+    read_only,
+    splat,
+    store,
+    take,
+    zeros,
+)
 
 # The fields that share a pass over the cells: a register of float64, whose factors stay in cache.
 _LANES = 4
-# Up to this size of an exponent, no product of a cell's factors leaves the range of float64.
-_SAFE_EXPONENT = 600.0
+# Exponents may take this share of a precision's range. The rest is for the sums and their scales.
+_SAFE_SHARE = 0.4
 
 
 @dataclass(frozen=True)
@@ -65,40 +84,83 @@ class ExponentialMean:
             slice(low, high), (places - low).astype(np.int32), rates, labels, shares[:, 0] + 0
         )
 
-    def fill(self, data: np.ndarray, weights: np.ndarray) -> bool:
-        """Write a row of weights for each row of data, unless a value is too large or is NaN."""
-        values = data[:, self.values]
+    @cached_property
+    def rule(self) -> Any:
+        """The labels and shares as a Numba type. `cell_mean` is twice as fast for knowing them."""
+        return types.Opaque(json.dumps([self.labels.tolist(), self.shares.tolist()]))
+
+    def factors(
+        self, data: np.ndarray, rows: np.ndarray, dtype: type, shift: float = 0.0
+    ) -> np.ndarray | None:
+        """Return ``exp(rate * (m - shift))`` by node, rate and row, unless a value is too large."""
+        nodes = self.values.stop - self.values.start
+        result, largest = aligned(nodes, len(self.rates) * len(rows), dtype), np.empty(len(rows))
+        starts = tuple((rows * data.shape[1] + self.values.start).tolist())
+        data = read_only(np.ascontiguousarray(data))
+        _exponents(data, starts, shift, tuple(self.rates), result, largest)
         gain = np.abs(self.rates[self.labels]).sum(axis=1).max()
-        if not gain * np.abs(values).max(initial=0.0) < _SAFE_EXPONENT:
-            return False
+        if not gain * largest.max() < _SAFE_SHARE * np.log(np.finfo(result.dtype).max):
+            return None
+        if dtype == np.float32:
+            return np.asarray(np.exp(result, out=result))
+        return np.asarray(exp(result, aligned(*result.shape)))
+
+    def fill(self, data: np.ndarray, weights: np.ndarray) -> bool:
+        """Write a row of weights for each row of data, unless a value is too large."""
         lanes = _LANES if len(data) > 1 else 1
         for first in range(0, len(data), lanes):
             rows = np.minimum(first + np.arange(lanes), len(data) - 1)
-            factors = exp(np.multiply.outer(self.rates, np.ascontiguousarray(values[rows].T)))
+            if (factors := self.factors(data, rows, np.float64)) is None:
+                return False
             starts = tuple((rows * weights.shape[1]).tolist())
-            offsets = self.labels * np.int64(factors[0].size)
-            shapes = (0,) * len(offsets), (0,) * offsets.shape[1]
-            _sum_products(factors, self.places, offsets, self.shares, weights, starts, *shapes)
+            _cell_means(factors, self.places, self.rule, weights, starts)
         return True
 
 
+def cell_mean(factors: np.ndarray, places: np.ndarray, cell: Any, rule: Any, width: Width) -> Any:
+    """Return one cell's weight in each lane. Only kernels can call this."""
+    raise NotImplementedError
+
+
+@overload(cell_mean, jit_options={"forceinline": True, "_nrt": False})
+def _cell_mean(factors: Any, places: Any, cell: Any, rule: Any, width: Any) -> Any:
+    labels, shares = map(np.array, json.loads(rule.instance_type.name))
+    (points, corners), rates = labels.shape, int(labels.max()) + 1
+
+    def implementation(factors: Any, places: Any, cell: Any, rule: Any, width: Any) -> Any:
+        total = zeros(factors, width)
+        for q in range(points):
+            product = zeros(factors, width) + shares[q]
+            for i in range(corners):
+                at = index(places, cell * corners + i) * rates + labels[q, i]
+                product = product * load(factors, at * len(width), width)
+            total += product
+        return total
+
+    return implementation
+
+
 @bare_kernel
-def _sum_products(
-    factors: np.ndarray,
-    places: np.ndarray,
-    offsets: np.ndarray,
-    shares: np.ndarray,
-    out: np.ndarray,
+def _exponents(
+    data: np.ndarray,
     starts: Width,
-    points: Width,
-    corners: Width,
+    shift: float,
+    rates: tuple[float, ...],
+    out: np.ndarray,
+    largest: np.ndarray,
+) -> None:
+    high = splat(0.0, starts)
+    for node in range(len(out)):
+        values = splat(-shift, starts) + take(data, node, starts)
+        high = maximum(magnitude(values), high)
+        for k in range(len(rates)):
+            store(out, (node * len(rates) + k) * len(starts), values * rates[k])
+    store(largest, 0, high)
+
+
+@bare_kernel
+def _cell_means(
+    factors: np.ndarray, places: np.ndarray, rule: Any, out: np.ndarray, starts: Width
 ) -> None:
     for cell in range(len(places)):
-        total = splat(0.0, starts)
-        for q in range(len(points)):
-            product = splat(shares[q], starts)
-            for i in range(len(corners)):
-                node = index(places, cell * len(corners) + i)
-                product = product * load(factors, offsets[q, i] + node * len(starts), starts)
-            total += product
-        put(out, cell, starts, total)
+        put(out, cell, starts, cell_mean(factors, places, cell, rule, starts))

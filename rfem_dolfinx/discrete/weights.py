@@ -31,6 +31,7 @@ class Weights:
         leaves: Their leaves.
         cells: The number of cells.
         is_identity: Whether each weight is the field itself.
+        exponentials: For each formula, its `ExponentialMean` if it is one.
     """
 
     def __init__(self, formulas: Sequence[Formula], leaves: Leaves) -> None:
@@ -44,7 +45,7 @@ class Weights:
         points = [leaves.interpolants[j].table.shape[1] for kind, j in used if kind == "at"]
         points += [len(leaves.fixed[j]) for kind, j in used if kind == "fixed"]
         self._points = max(points, default=1)
-        self._exponentials = {each: ExponentialMean.of(each, leaves) for each in self._leaves_in}
+        self.exponentials = {each: ExponentialMean.of(each, leaves) for each in self._leaves_in}
 
     def __call__(self, data: np.ndarray) -> list[np.ndarray]:
         """Return the weights of a block of data. Plain diffusion copies nothing."""
@@ -54,7 +55,7 @@ class Weights:
         left = {
             formula: block
             for formula, block in weights.items()
-            if not ((quick := self._exponentials[formula]) and quick.fill(data, block))
+            if not ((quick := self.exponentials[formula]) and quick.fill(data, block))
         }
         if left:
             self._evaluate(data, left)

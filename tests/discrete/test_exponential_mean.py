@@ -17,7 +17,7 @@ def test_products_give_dolfinxs_means_at_any_size_of_the_exponent(factor):
     m, cell = fem.Function(case.V), ufl.TestFunction(case.Q)
     a = ufl.exp(factor * m) * case.stiffness * case.dx
     weights = discretise(Forms(a, case.L, m, case.bcs, (), case.V)).system.admissible.weights
-    assert all(weights._exponentials.values())
+    assert all(weights.exponentials.values())
     means = fem.form(ufl.exp(factor * m) * cell / ufl.CellVolume(case.mesh) * case.dx(degree=3))
     noise = np.random.default_rng(0).standard_normal((7, len(m.x.array)))
     for fields in (noise, noise[:1], noise.astype(np.float32), 0.1 * noise + 690 / factor):

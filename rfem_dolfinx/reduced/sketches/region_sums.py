@@ -34,6 +34,8 @@ from rfem_dolfinx.parallel.comm import Ranks
 
 # Eight fields are each asked for so many cells ahead, which together fit the first-level cache.
 _CELLS_AHEAD = 128
+# A total in float32 takes about so many terms before it moves to float64, lest rounding build up.
+ADDITIONS = 64
 
 
 @dataclass(frozen=True)
@@ -133,7 +135,7 @@ def _sum_eights(
     # Eight cells of eight fields are transposed in registers. Each cell then costs one update of
     # its region for all eight fields and their roots, wherever that region is.
     cells, stride, regions = len(region), weights.shape[1], sums.shape[2]
-    whole, stretch, varies = cells // 8 * 8, 64 * COPIES * regions, len(inverse) == cells
+    whole, stretch, varies = cells // 8 * 8, ADDITIONS * COPIES * regions, len(inverse) == cells
     totals, lows = np.empty((regions, 16)), np.empty((2, 8))
     for first in range(0, len(weights), 8):
         totals[:] = 0.0

@@ -12,6 +12,7 @@ from rfem_dolfinx.discrete.weights import Weights
 from rfem_dolfinx.kernels.simd import kernel
 from rfem_dolfinx.parallel.comm import Ranks
 from rfem_dolfinx.parallel.threads import in_parts, limited_blas
+from rfem_dolfinx.reduced.sketches.exponential_sums import add_up_eight
 from rfem_dolfinx.reduced.sketches.region_means import FEATURES, RegionMeans
 
 # Weights are made for this many fields at a time: one pass of the sums, and still in the cache.
@@ -66,8 +67,7 @@ class Survey:
             step = count if weights.is_identity else _FIELDS_AT_ONCE
             for start in range(part.start, part.stop, step):
                 rows = slice(start, min(start + step, part.stop))
-                for term, values in enumerate(weights(data[rows])):
-                    quadratures[term].add_up(values, sums[term, rows], least[term, rows])
+                self._add_up(data[rows], sums[:, rows], least[:, rows])
                 doubtful[rows] = admissible.unread_faults(data[rows])
             _mark(sums, least, self._lower_bounds, part.start, part.stop, doubtful)
 
@@ -81,6 +81,17 @@ class Survey:
             admissible.require_held(held, block.numbers)
         means = np.empty((count, terms, self.means.regions))
         return Statistics(sums, self.ranks.min(least), means, np.empty((terms, count, FEATURES)))
+
+    def _add_up(self, data: np.ndarray, sums: np.ndarray, least: np.ndarray) -> None:
+        weights, quadratures = self.admissible.weights, self.means.quadratures
+        means = [weights.exponentials[formula] for formula in weights.formulas]
+        if len(data) == 8 and all(
+            mean is not None and add_up_eight(mean, quadrature, data, *results)
+            for mean, quadrature, *results in zip(means, quadratures, sums, least)
+        ):
+            return
+        for quadrature, *arrays in zip(quadratures, weights(data), sums, least):
+            quadrature.add_up(*arrays)
 
     def summarise(self, found: Statistics, part: slice) -> None:
         """Fill in the means and the features of some fields."""
