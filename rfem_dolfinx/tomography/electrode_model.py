@@ -25,6 +25,7 @@ from scipy.sparse.linalg import LinearOperator
 from rfem_dolfinx.discrete.fields import real_array
 from rfem_dolfinx.parallel.comm import Ranks
 from rfem_dolfinx.problem import SketchedProblem
+from rfem_dolfinx.query.operator import CheckedOperator
 from rfem_dolfinx.tomography.electrodes import electrode_forms
 
 # A pattern may miss a sum of zero by this share of its absolute sum, as single precision does.
@@ -128,7 +129,7 @@ class ElectrodeModel:
             return np.asarray(of_transfer.rmatvec(mixed.ravel()))
 
         shape = len(drive) * len(sense), of_transfer.shape[1]
-        return LinearOperator(shape, matvec=forward, rmatvec=backward, dtype=np.float64)
+        return CheckedOperator(shape, forward, backward, self._ranks)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the offline stage to one file, which loads on any number of ranks."""

@@ -38,11 +38,14 @@ def electrode_forms(
     contact_impedance: Any,
 ) -> ElectrodeForms:
     """Check the arguments of `ElectrodeModel`, and write its forms. Collective."""
-    if not isinstance(V, fem.FunctionSpace):
-        raise TypeError(f"V must be a FunctionSpace, not {type(V).__name__}")
-    mesh = V.mesh
-    ranks = Ranks(mesh.comm)
+    # Either argument's mesh will do to tell the other ranks of a fault.
+    mesh: Any = V.mesh if isinstance(V, fem.FunctionSpace) else None
+    if mesh is None and isinstance(conductivity, fem.Function):
+        mesh = conductivity.function_space.mesh
+    ranks = Ranks(None if mesh is None else mesh.comm)
     with ranks.together():
+        if not isinstance(V, fem.FunctionSpace):
+            raise TypeError(f"V must be a FunctionSpace, not {type(V).__name__}")
         if tuple(V.value_shape) != ():
             raise ValueError(f"V must be a scalar space, but its values have shape {V.value_shape}")
         u = ufl.TrialFunction(V)

@@ -223,3 +223,20 @@ def test_an_idle_electrode_is_as_good_as_none(tank, z, idle):
     assert model.voltages(padded, field) @ padded.T == pytest.approx(expected, rel=1e-7)
     expected = without.jacobian(pairs, pairs, field)
     assert model.jacobian(padded, padded, field) == pytest.approx(expected, abs=1e-7)
+
+
+@pytest.mark.ranks
+def test_a_bad_space_field_or_vector_on_one_rank_raises_on_all(tank):
+    body, model = tank
+    with pytest.raises(TypeError, match="V must be a FunctionSpace"):
+        body.model(**on_last_rank({"V": None}, {}))
+    field = body.field()
+    with pytest.raises(ZeroDivisionError):
+        model.voltages(CURRENTS, (field * (1 / n) for n in (1, on_last_rank(0, 2))))
+    with pytest.raises(ValueError, match="field 0"):
+        model.jacobian(CURRENTS, MEASURE, on_last_rank(-field, field))
+    operator = model.linearise(CURRENTS, MEASURE, field)
+    for product, vector in ((operator, field), (operator.T, np.ones(15))):
+        with pytest.raises(ValueError, match="cannot multiply"):
+            product @ on_last_rank(vector[1:], vector)
+    assert (operator @ field).shape == (15,)
