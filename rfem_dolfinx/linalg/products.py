@@ -39,12 +39,15 @@ def subtract_products(
         out -= products
         sums = np.vecdot(rows, products), np.vecdot(np.abs(rows), np.abs(rows) @ abs(matrix))
         return np.column_stack(sums)
-    energies = np.empty((len(rows), 2, 1))
+    sums, forces = np.empty((len(rows), 2, 1)), np.zeros_like(rows)
     arrays = pattern.starts, pattern.columns, values, values[pattern.sums]
-    for row, target, energy in zip(rows, out, energies):
-        vectors = row.reshape(-1, 1), target.reshape(-1, 1), energy
+    for row, force, own in zip(rows, forces, sums):
+        vectors = row.reshape(-1, 1), force.reshape(-1, 1), own
         subtract_product(*arrays, *vectors, (0,) * pattern.block, ONE, ONE)
-    return energies[..., 0]
+    out += forces
+    if pattern.block > 1:  # The kernel's sum takes the coupling of two nodes to be symmetric.
+        sums[:, 0, 0] = -np.vecdot(rows, forces)
+    return sums[..., 0]
 
 
 def residuals(
