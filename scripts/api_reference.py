@@ -53,7 +53,11 @@ def _entry(name: str, thing: Any, level: int) -> Iterator[str]:
     if callable(thing) and not made_for_you:
         yield f"`{name.rpartition('.')[2]}{_parameters(thing)}`"
     yield _text(thing)
-    for member, value in vars(thing).items() if is_class else ():
+    own = (
+        [each for each in thing.__mro__ if each.__module__.startswith("rfem_")] if is_class else []
+    )
+    members = {name: value for each in own[::-1] for name, value in vars(each).items()}
+    for member, value in members.items():
         is_method = inspect.isfunction(value) or isinstance(value, _MEMBERS)
         if is_method and not member.startswith("_"):
             yield from _entry(f"{name}.{member}", getattr(thing, member), level + 1)

@@ -37,8 +37,8 @@ def subtract_products(
         matrix = as_sparse(pattern, values)
         products = rows @ (matrix if transpose else matrix.T)
         out -= products
-        sums = np.vecdot(rows, products), np.vecdot(np.abs(rows), np.abs(rows) @ abs(matrix))
-        return np.column_stack(sums)
+        both = np.vecdot(rows, products), np.vecdot(np.abs(rows), np.abs(rows) @ abs(matrix))
+        return np.column_stack(both)
     sums, forces = np.empty((len(rows), 2, 1)), np.zeros_like(rows)
     arrays = pattern.starts, pattern.columns, values, values[pattern.sums]
     for row, force, own in zip(rows, forces, sums):
