@@ -133,15 +133,6 @@ class Admissible:
         if text := self.complaint(row, name):
             raise ValueError(text)
 
-    def least_eigenvalue(self, weights: np.ndarray) -> np.ndarray:
-        """Estimate the least eigenvalue of the coupled terms in each cell, by the least pivot."""
-        return np.min([self._least_pivots(weights[group]) for group in self.groups], axis=0)
-
-    def _least_pivots(self, weights: np.ndarray) -> np.ndarray:
-        if self.pencils is not None:
-            return self.pencils.least_pivots(weights)
-        return np.asarray(least_pivots(weights, self.pencil))
-
     def _indefinite(self, weights: np.ndarray, group: list[int]) -> np.ndarray:
         """Tell in which cells a group of coupled terms is not positive definite."""
         support = self.support[group]
@@ -149,7 +140,9 @@ class Admissible:
         positive = (weights > 0) | ~support
         if not self.signed and positive.all():
             return np.zeros(weights.shape[1], dtype=bool)
-        definite = self._least_pivots(weights) > 1e-14 * np.abs(weights).max(axis=0)
+        own = self.pencils
+        least = least_pivots(weights, self.pencil) if own is None else own.least_pivots(weights)
+        definite = least > 1e-14 * np.abs(weights).max(axis=0)
         if not self.signed:
             definite |= positive.all(axis=0)
         # Such a mean is no longer the cell's weight once it is negative at a point.

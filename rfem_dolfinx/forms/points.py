@@ -8,7 +8,6 @@ import basix
 import numpy as np
 import scipy.sparse
 from dolfinx import fem
-from scipy.spatial import KDTree
 
 from rfem_dolfinx.forms.compat import geometry_of
 from rfem_dolfinx.forms.spaces import lengths, unrolled_dofs
@@ -124,6 +123,8 @@ def _pairs(
     points: np.ndarray, centres: np.ndarray, radii: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
     """Pair each point with the cells whose ball holds it."""
+    from scipy.spatial import KDTree  # Slow to import, and many scripts have no points.
+
     # Farther points would overflow the tree's squared distances.
     low = centres.min(axis=0) - 2 * radii.max()
     high = centres.max(axis=0) + 2 * radii.max()
