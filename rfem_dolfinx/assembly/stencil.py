@@ -1,51 +1,18 @@
 """The stored map from cell weights to a matrix's values."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
 
 import numpy as np
 
 from rfem_dolfinx.assembly.cell_pattern import cell_pattern
+from rfem_dolfinx.assembly.scatter import Scatter, scatters
 from rfem_dolfinx.discrete.system import FullSystem
 from rfem_dolfinx.kernels.dense_cholesky import diagonal_of, triangle
-from rfem_dolfinx.kernels.simd import Width, bare_kernel, index, load, read_only, store, take, zeros
 from rfem_dolfinx.linalg.pattern import Pattern
 
 # An entry below this share of both its diagonal entries is a rounded zero, as across the
 # hypotenuse of a right triangle.
 _ROUNDED_ZERO = 4e-15
-# Simplices of degree 1 have so many entries, and get unrolled kernels. The rest share one.
-_UNROLLED = (6, 10)
-
-
-@dataclass(frozen=True)
-class Scatter:
-    """Some cells' tensors, and where their entries go.
-
-    Attributes:
-        cells: Each one's place among the weights, or nothing if they are all the cells, in order.
-        slots: Shape ``(cells, entries)``.
-        tensors: The same shape.
-    """
-
-    cells: np.ndarray
-    slots: np.ndarray
-    tensors: np.ndarray
-
-    @classmethod
-    def of(cls, slots: np.ndarray, tensors: np.ndarray) -> "Scatter":
-        """Leave out the cells whose tensors are zero. There a weight may be anything."""
-        cells = np.flatnonzero(tensors.any(axis=1)).astype(np.int32)
-        if len(cells) == len(slots):
-            return cls(cells[:0], np.ascontiguousarray(slots), np.ascontiguousarray(tensors))
-        return cls(cells, slots[cells], tensors[cells])
-
-    def add(self, weights: np.ndarray, rows: Sequence[int], out: np.ndarray) -> None:
-        """Add the tensors, under row ``rows[j]`` of the weights, to column j of ``out``."""
-        count, width = self.slots.shape[1], weights.shape[1]
-        starts = tuple([row * width for row in rows])
-        entries = (0,) * (count if count in _UNROLLED else 1)
-        _add_cells(self.cells, self.slots, self.tensors, read_only(weights), starts, out, entries)
 
 
 class Stencil:
@@ -65,7 +32,7 @@ class Stencil:
         starts, columns, self._slots = _pruned_pattern(dofs, len(system.free), kept)
         ignores = all(each for _, each in every)
         self.pattern = Pattern(starts, columns, system.block, "zero" if ignores else "stored")
-        self._terms = [self._scatters(*term) for term in every[: len(system.terms.matrices)]]
+        self._entries, self._sums = self._scatters(every[: len(system.terms.matrices)])
         self._fixed = None
         if system.fixed is not None:
             self._fixed = self.values_of(system.fixed, None, system.fixed_ignores_constants)
@@ -73,9 +40,8 @@ class Stencil:
     def fill(self, weights: list[np.ndarray], rows: Sequence[int], values: np.ndarray) -> None:
         """Do as `Matrices.fill`, given a block's weights."""
         values[:] = 0.0 if self._fixed is None else self._fixed
-        for scatters, block in zip(self._terms, weights):
-            for scatter in scatters:
-                scatter.add(block, rows, values)
+        for scatter in self._entries + self._sums:
+            scatter.add(weights, rows, values)
 
     def row_sums(self, weights: list[np.ndarray]) -> np.ndarray:
         """Return the stored row sums for a block's weights, in one row if they are all alike."""
@@ -83,14 +49,13 @@ class Stencil:
         fixed = (
             np.zeros((1, sums.stop - sums.start)) if self._fixed is None else self._fixed[sums].T
         )
-        terms = [(each[1], block) for each, block in zip(self._terms, weights) if len(each) > 1]
-        if not terms:
+        if not self._sums:
             return fixed
         result, values = np.empty((len(weights[0]), fixed.size)), np.empty((sums.stop, 1))
         for row in range(len(result)):
             values[sums] = fixed.T
-            for scatter, block in terms:
-                scatter.add(block, [row], values)
+            for scatter in self._sums:
+                scatter.add(weights, [row], values)
             result[row] = values[sums, 0]
         return result
 
@@ -100,22 +65,26 @@ class Stencil:
         """Return the values, in one column, of any packed cell matrices on this pattern."""
         values = np.zeros((self.pattern.length, 1))
         row = np.ones(len(matrices)) if weights is None else weights
-        for scatter in self._scatters(matrices, ignores_constants):
-            scatter.add(row[None], [0], values)
+        entries, sums = self._scatters([(matrices, ignores_constants)])
+        for scatter in entries + sums:
+            scatter.add([row[None]], [0], values)
         return values
 
-    def _scatters(self, matrices: np.ndarray, ignores_constants: bool) -> list[Scatter]:
-        """Return the way of a term's entries, and of its row sums if those are not zero."""
-        found = [Scatter.of(self._slots, matrices)]
-        if not ignores_constants:
-            (cells, corners), block = self._dofs.shape, self.pattern.block
-            i, j = triangle(corners)
-            sums = np.zeros((len(i), corners, block))
-            sums[np.arange(len(i)), i, j % block] = sums[np.arange(len(i)), j, i % block] = 1.0
-            slots = self.pattern.sums.start + self._dofs[:, :, None] * block + np.arange(block)
-            slots = slots.reshape(cells, corners * block).astype(np.int32)
-            found.append(Scatter.of(slots, matrices @ sums.reshape(len(i), -1)))
-        return found
+    def _scatters(
+        self, terms: list[tuple[np.ndarray, bool]]
+    ) -> tuple[list[Scatter], list[Scatter]]:
+        """Return the way of some terms' entries, and of the row sums that are not zero."""
+        entries = scatters(self._slots, {at: matrices for at, (matrices, _) in enumerate(terms)})
+        summed = {at: matrices for at, (matrices, ignores) in enumerate(terms) if not ignores}
+        if not summed:
+            return entries, []
+        (cells, corners), block = self._dofs.shape, self.pattern.block
+        i, j = triangle(corners)
+        sums = np.zeros((len(i), corners, block))
+        sums[np.arange(len(i)), i, j % block] = sums[np.arange(len(i)), j, i % block] = 1.0
+        slots = self.pattern.sums.start + self._dofs[:, :, None] * block + np.arange(block)
+        summed = {at: matrices @ sums.reshape(len(i), -1) for at, matrices in summed.items()}
+        return entries, scatters(slots.reshape(cells, corners * block), summed)
 
 
 def _significant(matrices: np.ndarray, corners: int) -> np.ndarray:
@@ -144,24 +113,3 @@ def _pruned_pattern(
     moved = (len(places) + np.append(every_row, np.arange(size))).astype(np.int32)
     moved[places] = np.arange(len(places))
     return np.searchsorted(rows, np.arange(size + 1)), columns[places].view(np.int32), moved[slots]
-
-
-@bare_kernel
-def _add_cells(
-    cells: np.ndarray,
-    slots: np.ndarray,
-    tensors: np.ndarray,
-    weights: np.ndarray,
-    starts: Width,
-    out: np.ndarray,
-    entries: Width,
-) -> None:
-    lanes = len(starts)
-    count = len(entries) if len(entries) > 1 else slots.shape[1]  # A constant unrolls the loop.
-    for at in range(len(slots)):
-        # Adding zero gives the weight the precision of the values.
-        weight = zeros(out, starts) + take(weights, index(cells, at) if len(cells) else at, starts)
-        for k in range(count):
-            slot = index(slots, at * count + k) * lanes
-            entry = tensors.flat[np.uint64(at * count + k)]
-            store(out, slot, load(out, slot, starts) + weight * entry)

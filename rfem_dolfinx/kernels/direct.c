@@ -199,11 +199,20 @@ double solve(const struct block *block, struct scratch *work, const struct task 
   return worst;
 }
 
-APART void squared_norm(const struct system *system, const wide *x, const wide scale, wide out) {
-  wide sum = {0};
-  DOFS(dof)
-    EACH_PART(h) sum[h] += (x[dof][h] * scale[h]) * (x[dof][h] * scale[h]) * system->mass[dof];
-  EACH_PART(h) out[h] = sum[h];
+/* Write the squared norm of x, times a power of the scale. It may overwrite the `spare` vector. */
+APART void norm_of(const struct block *block, const struct task *task, const wide *x,
+                   const wide scale, wide *spare, wide out) {
+  const struct system *system = block->system;
+  wide sums[2] = {0};
+  if (SIDES == 1 && task->energy)
+    energy_of(system->pattern, block->values, x, scale, spare, sums);
+  else {
+    wide sum = {0};
+    DOFS(dof)
+      EACH_PART(h) sum[h] += (x[dof][h] * scale[h]) * (x[dof][h] * scale[h]) * system->mass[dof];
+    EACH_PART(h) sums[0][h] = sum[h];
+  }
+  EACH_PART(h) out[h] = MAGNITUDE(sums[0][h]);
 }
 
 /* Take a step of refinement, and write the parts of a `linalg.refinement.Step` for each slot. */
@@ -234,20 +243,12 @@ void refine(const struct block *block, struct scratch *work, const struct task *
     *measures[ENERGY] = *measures[GROSS] = (part){0};
     *measures[BACKWARD] = left / (terms + __DBL_MIN__);
 #endif
-    squared_norm(system, state, scales[slot], measures[SOLVED]);
+    norm_of(block, task, state, scales[slot], vector, measures[SOLVED]);
   }
   solve_slots(block, work, task, task->count);
   FOR(slot, 0, task->count) {
     wide *measures = work->measures + slot * MEASURES;
     take(block, work, task, slot, 1);
-    squared_norm(system, vector, scales[slot], measures[MOVED]);
-#if SIDES == 1
-    if (task->energy) {
-      wide energies[2];
-      subtract_symmetric(pattern, block->values, vector, scales[slot], state, energies);
-      EACH_PART(h) measures[MOVED][h] = MAGNITUDE(energies[0][h]);
-      EACH_PART(h) measures[SOLVED][h] = MAGNITUDE(measures[ENERGY][h]);
-    }
-#endif
+    norm_of(block, task, vector, scales[slot], state, measures[MOVED]);
   }
 }

@@ -5,15 +5,6 @@ role of elimination trees in sparse factorization", SIMAX 11 (1990). */
 
 #include "plan.h"
 
-/* The bytes of a register of the processor that this was compiled for, and at least 32. */
-int64_t register_bytes(void) {
-#ifdef __AVX512F__
-  return 64;
-#else
-  return 32;
-#endif
-}
-
 /* Find the elimination tree, and how many entries the factor has below each pivot.
 
 `parent` comes as -1, and `below` as zero. Returns 0 on giving up, past the `most` entries. */

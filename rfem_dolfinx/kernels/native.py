@@ -84,6 +84,13 @@ def compiled(name: str, source: str, options: Sequence[str] = ()) -> ctypes.CDLL
             return ctypes.CDLL(str(path))
 
 
+@cache
+def register_bytes() -> int:
+    """Return the size of the registers that the compiler will use, and at least 32."""
+    source = "#ifdef __AVX512F__\nint bytes = 64;\n#else\nint bytes = 32;\n#endif\n"
+    return ctypes.c_int.in_dll(compiled("register", source), "bytes").value
+
+
 class Record:
     """A C struct whose members all take eight bytes, which may be passed to a function.
 

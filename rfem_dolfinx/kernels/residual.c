@@ -11,12 +11,12 @@ enum { ZERO = -1, UNKNOWN = -2 };
 
 #define ENTRIES(k, row) FOR(k, pattern->starts[row], pattern->starts[(row) + 1])
 
-#if SIDES == 1
 /* Take A x off `out`. The energies are x' A x and the sum of its terms' magnitudes, times a scale.
 
 If the row sums are known, this loses no digits to the level of x: it takes a[i, j] (x[j] - x[i])
 for each j, and the row's sum times x[i]. The diagonal, a rounded sum of the other entries, takes no
-part. With several components, x[i] is the value at i's node of j's component. */
+part. With several components, x[i] is the value at i's node of j's component, and the first
+energy is then short of x' A x by a term on the boundary: `energy_of` has the whole. */
 APART void subtract_symmetric(const struct pattern *pattern, const wide *values, const wide *x,
                               const wide scale, wide *out, wide energies[2]) {
   uint32_t block = pattern->block;
@@ -51,9 +51,20 @@ APART void subtract_symmetric(const struct pattern *pattern, const wide *values,
     }
   EACH_PART(h) energies[0][h] = energy[h], energies[1][h] = gross[h];
 }
-#else
-_Static_assert(PARTS == 1, "an LU is in float64");
 
+/* Overwrite `out` with -A x, and write the energies, the first being x' A x for any block. */
+APART void energy_of(const struct pattern *pattern, const wide *values, const wide *x,
+                     const wide scale, wide *out, wide energies[2]) {
+  FOR(row, 0, pattern->size)
+    EACH_PART(h) out[row][h] = (part){0};
+  subtract_symmetric(pattern, values, x, scale, out, energies);
+  if (pattern->block == 1) return;
+  EACH_PART(h) energies[0][h] = (part){0};
+  FOR(row, 0, pattern->size)
+    EACH_PART(h) energies[0][h] -= x[row][h] * scale[h] * out[row][h];
+}
+
+#if PARTS == 1
 /* Take A x, or A' x, off `out`. `terms` gets the weighted sum of all the terms' magnitudes. */
 APART void subtract_general(const struct pattern *pattern, const part *values, int64_t transpose,
                             const part *x, const double *weights, part *out, part *terms) {

@@ -25,8 +25,6 @@ TWO: Width = (0,) * 2
 FOUR: Width = (0,) * 4
 EIGHT: Width = (0,) * 8
 SIXTEEN: Width = (0,) * 16
-# How many vectors ahead of its reads a kernel prefetches, to keep the memory system busy.
-AHEAD = 32
 # Neighbouring cells add to different copies of a total, so as not to wait for one another.
 COPIES = 4
 
@@ -38,13 +36,6 @@ def bare_kernel(function: Callable[..., Any]) -> Any:
     """
     dispatcher = kernel(function)
     dispatcher.targetoptions.update(_nrt=False)
-    return dispatcher
-
-
-def inner_kernel(function: Callable[..., Any]) -> Any:
-    """Make a `bare_kernel` that only other kernels call, and that is inlined into them."""
-    dispatcher = bare_kernel(function)
-    dispatcher.targetoptions.update(forceinline=True, no_cpython_wrapper=True)
     return dispatcher
 
 
@@ -337,20 +328,6 @@ def read_only(array: np.ndarray) -> np.ndarray:
 
 
 @intrinsic
-def spread(_: Any, array: Any, offset: Any, width: Any, wide: Any) -> Any:
-    """Read ``width`` consecutive elements, and repeat them to fill a ``wide`` vector."""
-
-    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        vector = context.get_value_type(Lanes(array.dtype, len(width)))
-        address = _address(context, builder, signature, arguments)
-        part = builder.load(builder.bitcast(address, vector.as_pointer()), align=2)
-        return _shuffle(builder, part, part, [lane % len(width) for lane in range(len(wide))])
-
-    result = Lanes(array.dtype, len(wide))
-    return (result(array, offset, width, wide), emit) if _contiguous(array) else None
-
-
-@intrinsic
 def index(_: Any, array: Any, offset: Any) -> Any:
     """Read one integer, without the test for a negative offset that ``array[offset]`` makes."""
 
@@ -383,17 +360,6 @@ def zeros(_: Any, array: Any, width: Any) -> Any:
         return ir.Constant(context.get_value_type(signature.return_type), None)
 
     return Lanes(array.dtype, len(width))(array, width), emit
-
-
-@intrinsic
-def repeat(_: Any, value: Any, wide: Any) -> Any:
-    """Repeat a vector to fill a ``wide`` one."""
-
-    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        order = [lane % value.width for lane in range(len(wide))]
-        return _shuffle(builder, arguments[0], arguments[0], order)
-
-    return Lanes(value.dtype, len(wide))(value, wide), emit
 
 
 def _addresses(context: Any, builder: Any, signature: Any, arguments: Any) -> list[Any]:

@@ -18,7 +18,7 @@ typedef float real;
 #define TALL (WIDTH / LANES)
 #define VECTOR(type, count) type __attribute__((vector_size(sizeof(type) * (count))))
 #define INLINE static inline __attribute__((always_inline))
-#define APART static __attribute__((noinline))
+#define APART static __attribute__((noinline, unused))
 /* For a loop of constant length, so that the arrays that it indexes stay in registers. */
 #define UNROLLED(i, first, end) _Pragma("GCC unroll 16") for (int i = (first); i < (end); i++)
 #define MIN(a, b) ((a) < (b) ? (a) : (b))

@@ -10,11 +10,9 @@ from rfem_dolfinx.linalg.layout import Layout
 from rfem_dolfinx.linalg.ordering import Entries, Ordering, nested_dissection, places
 from rfem_dolfinx.linalg.pattern import Pattern
 from rfem_dolfinx.linalg.pivots import scales_of, with_pivots
+from rfem_dolfinx.linalg.products import record_of
 from rfem_dolfinx.linalg.protocol import Matrices
 from rfem_dolfinx.linalg.symbolic import Fronts
-
-# What `kernels/residual.c` takes in place of the start of row sums that are not stored.
-_NO_SUMS = {"zero": -1, None: -2}
 
 
 class Analysis:
@@ -54,15 +52,7 @@ class Analysis:
             vectors, weights = (none, none) if null is None else (null.vectors, null.weights)
             self._systems[tall] = Record(
                 plan=fronts.plan(self.sides),
-                pattern=Record(
-                    size=pattern.size,
-                    block=pattern.block,
-                    starts=np.ascontiguousarray(pattern.starts, np.int64),
-                    columns=np.ascontiguousarray(pattern.columns, np.int32),
-                    diagonal=pattern.diagonal.start,
-                    sums=_NO_SUMS.get(pattern.row_sums, pattern.sums.start),
-                    above=pattern.above.start,
-                ),
+                pattern=record_of(pattern),
                 couplings=len(self._coupled),
                 nulls=vectors.shape[1],
                 free=np.ascontiguousarray(layout.free, bool),

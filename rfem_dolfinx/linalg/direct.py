@@ -4,7 +4,7 @@ from functools import cached_property
 
 import numpy as np
 
-from rfem_dolfinx.kernels.native import Record
+from rfem_dolfinx.kernels.native import Record, register_bytes
 from rfem_dolfinx.linalg import block as blocks
 from rfem_dolfinx.linalg import workers
 from rfem_dolfinx.linalg.analysis import Analysis
@@ -12,7 +12,7 @@ from rfem_dolfinx.linalg.block import Block
 from rfem_dolfinx.linalg.layout import Layout
 from rfem_dolfinx.linalg.pattern import Pattern
 from rfem_dolfinx.linalg.protocol import Matrices, Norm, Outcome
-from rfem_dolfinx.linalg.symbolic import Shape, register_bytes
+from rfem_dolfinx.linalg.symbolic import Shape
 from rfem_dolfinx.linalg.workers import Loans, Workers
 from rfem_dolfinx.parallel.threads import thread_count
 

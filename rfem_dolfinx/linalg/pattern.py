@@ -19,7 +19,7 @@ class Pattern:
         block: The number of components, which lie next to each other at each node.
         row_sums: What is known of each row's sum over each component's columns: that it is
             ``"zero"``, as in diffusion; that it is ``"stored"`` among the values, ``block`` to a
-            row; or nothing. `kernels.differences` takes them in place of the rounded diagonal.
+            row; or nothing. ``kernels/residual.c`` takes them in place of the rounded diagonal.
         symmetric: Whether the matrices are symmetric.
         definite: Whether they are also positive definite, off the held dofs and any null space.
     """

@@ -3,10 +3,25 @@
 import numpy as np
 from scipy import sparse
 
-from rfem_dolfinx.kernels.differences import subtract_product
-from rfem_dolfinx.kernels.simd import ONE
+from rfem_dolfinx.kernels import native
 from rfem_dolfinx.linalg.pattern import Pattern
 from rfem_dolfinx.linalg.protocol import Matrices
+
+# What ``kernels/residual.c`` takes in place of the start of row sums that are not stored.
+_NO_SUMS: dict[str | None, int] = {"zero": -1, None: -2}
+
+
+def record_of(pattern: Pattern) -> native.Record:
+    """Return the ``pattern`` of ``kernels/residual.c``."""
+    return native.Record(
+        size=pattern.size,
+        block=pattern.block,
+        starts=np.ascontiguousarray(pattern.starts, np.int64),
+        columns=np.ascontiguousarray(pattern.columns, np.int32),
+        diagonal=pattern.diagonal.start,
+        sums=_NO_SUMS.get(pattern.row_sums, pattern.sums.start),
+        above=pattern.above.start,
+    )
 
 
 def column_of(pattern: Pattern, matrices: Matrices, row: int) -> np.ndarray:
@@ -28,26 +43,22 @@ def as_sparse(pattern: Pattern, values: np.ndarray) -> sparse.csr_array:
 def subtract_products(
     pattern: Pattern, values: np.ndarray, rows: np.ndarray, out: np.ndarray, transpose: bool = False
 ) -> np.ndarray:
-    """Take one matrix's products with C-contiguous rows ``(k, dofs)`` off those of ``out``.
+    """Take one matrix's products with rows ``(k, dofs)`` off those of ``out``, in float64.
 
     Returns:
         For each row x, ``x @ A @ x`` and the sum of the magnitudes of its terms.
     """
-    if pattern.row_sums is None:
-        matrix = as_sparse(pattern, values)
-        products = rows @ (matrix if transpose else matrix.T)
-        out -= products
-        both = np.vecdot(rows, products), np.vecdot(np.abs(rows), np.abs(rows) @ abs(matrix))
-        return np.column_stack(both)
-    sums, forces = np.empty((len(rows), 2, 1)), np.zeros_like(rows)
-    arrays = pattern.starts, pattern.columns, values, values[pattern.sums]
-    for row, force, own in zip(rows, forces, sums):
-        vectors = row.reshape(-1, 1), force.reshape(-1, 1), own
-        subtract_product(*arrays, *vectors, (0,) * pattern.block, ONE, ONE)
+    rows = np.ascontiguousarray(rows, np.float64)
+    kernels, matrix = native.library("products"), (record_of(pattern), values)
+    forces, sums = np.zeros(rows.shape), np.empty((len(rows), 2))
+    if pattern.symmetric:
+        native.call(kernels.symmetric_forces, *matrix, len(rows), rows, forces, sums)
+    else:
+        vectors = len(rows), rows, np.abs(rows), forces, sums
+        native.call(kernels.general_forces, *matrix, transpose, *vectors)
+        sums[:, 0] = -np.vecdot(rows, forces)
     out += forces
-    if pattern.block > 1:  # The kernel's sum takes the coupling of two nodes to be symmetric.
-        sums[:, 0, 0] = -np.vecdot(rows, forces)
-    return sums[..., 0]
+    return sums
 
 
 def residuals(

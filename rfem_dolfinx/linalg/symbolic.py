@@ -45,11 +45,6 @@ class Shape:
         return native.library("direct", PANEL=PANEL, **macros)
 
 
-def register_bytes() -> int:
-    """Return the size of this processor's registers."""
-    return native.call(native.library("elimination").register_bytes)
-
-
 class Fronts:
     """The relaxed supernodes of an ordering, in postorder, and their rows.
 

@@ -1,0 +1,69 @@
+"""Weighted cell tensors, added to the values of a matrix for each lane."""
+
+import math
+from collections.abc import Sequence
+from ctypes import c_int64, c_void_p
+from functools import cache
+from typing import Any
+
+import numpy as np
+
+from rfem_dolfinx.kernels import native
+
+# Simplices of degree 1 have so many entries, and get unrolled kernels. The rest share one.
+_UNROLLED = (6, 10)
+# So many terms' weights stay in registers, and their tensors are summed before they are added.
+_TOGETHER = 8
+_C_TYPES = {"f": "float", "d": "double"}
+
+
+class Scatter:
+    """A few terms' tensors on the same cells, and where their entries go."""
+
+    def __init__(self, slots: np.ndarray, used: np.ndarray, terms: dict[int, np.ndarray]) -> None:
+        """Keep the ``used`` cells of slots, and of each term's tensors, ``(cells, entries)``."""
+        self._terms = list(terms)
+        cells = slice(None) if used.all() else np.flatnonzero(used).astype(np.int32)
+        tensors = [np.ascontiguousarray(each[cells], np.float64) for each in terms.values()]
+        self._record = native.Record(
+            count=used.sum(),
+            entries=slots.shape[1],
+            cells=0 if isinstance(cells, slice) else cells,
+            slots=np.ascontiguousarray(slots[cells], np.int32),
+            **{f"tensors_{term}": each for term, each in enumerate(tensors)},
+        )
+
+    def add(self, weights: Sequence[np.ndarray], rows: Sequence[int], out: np.ndarray) -> None:
+        """Add the tensors, under row ``rows[j]`` of each term's weights, to column j of ``out``."""
+        blocks = [weights[term] for term in self._terms]
+        kind = "f" if all(each.dtype == np.float32 for each in blocks) else "d"
+        blocks = [np.ascontiguousarray(each, kind) for each in blocks]
+        firsts = [(each.ctypes.data, each.strides[0]) for each in blocks]
+        addresses = [first + row * stride for first, stride in firsts for row in rows]
+        add = _kernel(out.dtype.char, kind, len(rows), len(blocks), self._record.entries)
+        add(self._record, (c_int64 * len(addresses))(*addresses), c_void_p(out.ctypes.data))
+
+
+def scatters(slots: np.ndarray, terms: dict[int, np.ndarray]) -> list[Scatter]:
+    """Group some terms by the cells where they are not zero. Elsewhere a weight may be anything."""
+    groups: dict[bytes, list[int]] = {}
+    for term, tensors in terms.items():
+        groups.setdefault(tensors.any(axis=1).tobytes(), []).append(term)
+    return [
+        Scatter(slots, np.frombuffer(used, bool), {t: terms[t] for t in group[at : at + _TOGETHER]})
+        for used, group in groups.items()
+        for at in range(0, len(group), _TOGETHER)
+    ]
+
+
+@cache
+def _kernel(real: str, weight: str, lanes: int, terms: int, entries: int) -> Any:
+    return native.library(
+        "scatter",
+        REAL=_C_TYPES[real],
+        WEIGHT=_C_TYPES[weight],
+        LANES=lanes,
+        PART=math.gcd(lanes, native.register_bytes() // np.dtype(real).itemsize),
+        TERMS=terms,
+        ENTRIES=entries if entries in _UNROLLED else "scatter.entries",
+    ).add_cells
