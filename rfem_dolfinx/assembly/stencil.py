@@ -112,4 +112,4 @@ def _pruned_pattern(
     places = places[np.argsort(rows * size + columns[places], kind="stable")]
     moved = (len(places) + np.append(every_row, np.arange(size))).astype(np.int32)
     moved[places] = np.arange(len(places))
-    return np.searchsorted(rows, np.arange(size + 1)), columns[places].view(np.int32), moved[slots]
+    return np.searchsorted(rows, np.arange(size + 1)), columns[places], moved[slots]

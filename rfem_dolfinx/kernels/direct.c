@@ -205,7 +205,7 @@ APART void norm_of(const struct block *block, const struct task *task, const wid
   const struct system *system = block->system;
   wide sums[2] = {0};
   if (SIDES == 1 && task->energy)
-    energy_of(system->pattern, block->values, x, scale, spare, sums);
+    subtract_symmetric(system->pattern, block->values, x, scale, spare, sums);
   else {
     wide sum = {0};
     DOFS(dof)

@@ -8,16 +8,16 @@
 #include "vectors.h"
 #include "residual.c"
 
-/* `out` gets -A x, and `sums` each row's energy, and the sum of its terms' magnitudes. */
+/* Take each row's product off `out`. `sums` gets its energy, and that of the terms' magnitudes. */
 void symmetric_forces(const struct pattern *pattern, const wide *values, int64_t count,
                       const wide *rows, wide *out, wide *sums) {
   FOR(k, 0, count) {
     int64_t first = k * pattern->size;
-    energy_of(pattern, values, rows + first, (wide){1}, out + first, sums + 2 * k);
+    subtract_symmetric(pattern, values, rows + first, (wide){1}, out + first, sums + 2 * k);
   }
 }
 
-/* The same, but for the energies. `out` comes as zero, and it needs the rows' magnitudes. */
+/* The same, but for the energies. It needs the rows' magnitudes. */
 void general_forces(const struct pattern *pattern, const double *values, int64_t transpose,
                     int64_t count, const double *rows, const double *magnitudes, double *out,
                     double *sums) {

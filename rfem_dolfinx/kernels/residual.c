@@ -15,8 +15,7 @@ enum { ZERO = -1, UNKNOWN = -2 };
 
 If the row sums are known, this loses no digits to the level of x: it takes a[i, j] (x[j] - x[i])
 for each j, and the row's sum times x[i]. The diagonal, a rounded sum of the other entries, takes no
-part. With several components, x[i] is the value at i's node of j's component, and the first
-energy is then short of x' A x by a term on the boundary: `energy_of` has the whole. */
+part. With several components, x[i] is the value at i's node of j's component. */
 APART void subtract_symmetric(const struct pattern *pattern, const wide *values, const wide *x,
                               const wide scale, wide *out, wide energies[2]) {
   uint32_t block = pattern->block;
@@ -42,6 +41,10 @@ APART void subtract_symmetric(const struct pattern *pattern, const wide *values,
           part back = here - x[column - other + mine][h];
           out[column][h] -= values[k][h] * back;
           PULL(pull, back);
+          /* The pair's part of the energy is only that product if the two forces are opposite. */
+          if (block > 1)
+            energy[h] +=
+                (here * scale[h]) * pull + (x[column][h] * scale[h]) * (values[k][h] * back) - term;
         }
         if (pattern->sums != ZERO)
           FOR(other, 0, block)
@@ -50,18 +53,6 @@ APART void subtract_symmetric(const struct pattern *pattern, const wide *values,
       out[row][h] -= force;
     }
   EACH_PART(h) energies[0][h] = energy[h], energies[1][h] = gross[h];
-}
-
-/* Overwrite `out` with -A x, and write the energies, the first being x' A x for any block. */
-APART void energy_of(const struct pattern *pattern, const wide *values, const wide *x,
-                     const wide scale, wide *out, wide energies[2]) {
-  FOR(row, 0, pattern->size)
-    EACH_PART(h) out[row][h] = (part){0};
-  subtract_symmetric(pattern, values, x, scale, out, energies);
-  if (pattern->block == 1) return;
-  EACH_PART(h) energies[0][h] = (part){0};
-  FOR(row, 0, pattern->size)
-    EACH_PART(h) energies[0][h] -= x[row][h] * scale[h] * out[row][h];
 }
 
 #if PARTS == 1

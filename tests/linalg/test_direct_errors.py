@@ -4,8 +4,10 @@ from mpi4py import MPI
 
 import numpy as np
 import pytest
+import ufl
 from cases import Case, mesh_file
 from dense_systems import Columns
+from dolfinx import fem
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from sixty_digits import hard_field, precise_solution
@@ -111,3 +113,21 @@ def test_a_field_that_cannot_be_factorised_is_named_and_spoils_no_other(small):
     assert "pivot" in outcome.reasons[2]
     assert outcome.errors[2] == np.inf
     assert case.error(found[others, 0] + layout.offset, case.exact(fields[others])) < 1e-12
+
+
+def test_the_energy_norm_is_met_on_a_bent_beam():
+    nodes, cells = mesh_file("triangle", 10)
+    case = Case(file=(nodes * [1, 0.02], cells), vector=True, comm=MPI.COMM_SELF)
+    strains = [ufl.sym(ufl.grad(each)) for each in (case.u, case.v)]
+    case.a, case.bcs = case.p * ufl.inner(*strains) * case.dx, case.bcs[:1]
+    full, fields = Full(case), case.fields(2)
+    solver = DirectSolver(full.pattern, full.layout)
+    found, outcome = full.solve(solver, fields, 1e-6, "energy")
+
+    assert (outcome.errors <= 1e-6).all()
+    for field, row, exact in zip(fields, found, case.exact(fields)):
+        case.p.x.array[:] = field
+        matrix = fem.assemble_matrix(fem.form(case.a)).to_scipy()
+        assert (row - exact) @ matrix @ (row - exact) <= 1e-12 * (exact @ matrix @ exact)
+    # Bending turns the cells far more than it strains them, so their rounding counts for more.
+    assert (full.solve(solver, fields, 1e-15, "energy")[1].errors > 1e-13).all()
