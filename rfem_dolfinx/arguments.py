@@ -1,5 +1,6 @@
 """Checks the constructor's arguments, and puts them in one shape."""
 
+import math
 from collections.abc import Iterable, Mapping
 from dataclasses import replace
 from enum import Enum
@@ -9,14 +10,25 @@ from typing import Any
 import numpy as np
 from dolfinx import fem
 
+from rfem_dolfinx.errors import TooLargeError
 from rfem_dolfinx.forms.definition import Forms
 from rfem_dolfinx.forms.discretise import Discretisation
 from rfem_dolfinx.forms.spaces import ranks_of
 from rfem_dolfinx.forms.validate import solution_space
 from rfem_dolfinx.offline.build import OfflineOptions
 from rfem_dolfinx.offline.reference_field import choose_reference
-from rfem_dolfinx.options import Basis, EnrichedBasis, RegionSketch, Sketch
+from rfem_dolfinx.options import (
+    Basis,
+    EnrichedBasis,
+    PointSources,
+    PointValues,
+    RegionSketch,
+    Sketch,
+)
 from rfem_dolfinx.query.route import MAX_ERROR, ROUTES, Request
+
+# The most outputs; and the most numbers in one field's solutions, or outputs, over all its loads.
+MOST_OUTPUTS, MOST_NUMBERS = 10**6, 2**27
 
 
 class Default(Enum):
@@ -54,9 +66,33 @@ def read_forms(
     copies: dict[str, Any] = {
         name: dict(each) if isinstance(each, Mapping) else each for name, each in options.items()
     }
+    _require_room(space, loads, as_tuple(outputs))
     return Forms(
         a, L, coefficient, as_tuple(bcs), as_tuple(outputs), space, parameters, loads, **copies
     )
+
+
+def _require_room(space: fem.FunctionSpace, loads: Any, outputs: tuple[Any, ...]) -> None:
+    """Refuse too many loads or outputs, before any of them is read."""
+
+    def count(items: tuple[Any, ...], components: int) -> int:
+        points = (each.points for each in items if isinstance(each, PointSources | PointValues))
+        return len(items) + sum(len(np.atleast_2d(each)) * components - 1 for each in points)
+
+    k, m = count(loads or (), 1), count(outputs, math.prod(space.value_shape))
+    dofs = space.dofmap.index_map.size_global * space.dofmap.index_map_bs
+    with ranks_of(space.mesh).together():
+        if m > MOST_OUTPUTS:
+            raise TooLargeError(
+                f"there are {m} outputs, and the limit is {MOST_OUTPUTS}: take whole solutions "
+                "from solve_many instead"
+            )
+        for size, word in (dofs, "dofs"), (m, "outputs"):
+            if k > 1 and k * size > MOST_NUMBERS:
+                raise TooLargeError(
+                    f"{k} loads with {size} {word} each are over the limit of {MOST_NUMBERS} "
+                    f"numbers for one field: make problems of {max(1, MOST_NUMBERS // size)} loads"
+                )
 
 
 def check_share(name: str, value: Any) -> float | None:

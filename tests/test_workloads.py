@@ -30,6 +30,10 @@ def test_topology_optimisation_reaches_the_twins_compliance_by_default():
     assert compared(simp.run, 60, 60)["compliance"] < 1e-3
 
 
+def test_a_script_with_its_own_sensitivities_finds_the_twins_design_by_default():
+    assert compared(simp.run_with_solve, 160, 8)["design"] < 1e-6
+
+
 def test_an_inversion_ends_at_the_twins_estimate_by_default():
     assert compared(inversion.run, *WORKLOADS["inversion"].quick)["estimate"] < 0.01
 

@@ -45,6 +45,7 @@ WORKLOADS = {
     "Darcy": Workload(darcy.run, (256, 32), (16, 5)),
     "SIMP, 60 by 20": Workload(simp.run, (60, 60), (30, 5)),
     "SIMP, 200 by 60": Workload(simp.run, (200, 60), (34, 5)),
+    "SIMP by solve, 160 by 64": Workload(simp.run_with_solve, (160, 60), (20, 3)),
     "composite": Workload(composite.run, (32, 20), (6, 2)),
 }
 

@@ -25,6 +25,37 @@ _POISSON_RATIO = 0.3
 def run(Problem: Any, n: int, count: int, seed: int) -> dict[str, np.ndarray]:
     """Take `count` steps on n cells along the beam, and return the design's true compliance."""
     rows = 10 * round(0.03 * n)
+    a, L, rho, bcs = _beam(n, rows)
+    problem = Problem(a, L, coefficient=rho, bcs=bcs, outputs=[L])
+
+    smoothing = _filter(cell_midpoints(rho.function_space), radius=max(0.08, 1.5 / rows))
+    design = rho.x.array.copy()
+    for _ in range(count):
+        problem.output()
+        design = _step(design, smoothing.T @ problem.gradient(weights=np.ones(1)))
+        rho.x.array[:] = smoothing @ design
+    return {"compliance": Twin(a, L, coefficient=rho, bcs=bcs, outputs=[L]).output()[None]}
+
+
+def run_with_solve(Problem: Any, n: int, count: int, seed: int) -> dict[str, np.ndarray]:
+    """Do the same with `solve` and the script's own sensitivities, and return the design."""
+    rows = 2 * n // 5
+    a, L, rho, bcs = _beam(n, rows)
+    problem = Problem(a, L, coefficient=rho, bcs=bcs)
+    u = problem.solve()
+    energy = ufl.replace(a, dict.fromkeys(a.arguments(), u))
+    sensitivity = fem.form(ufl.derivative(-energy, rho, ufl.TestFunction(rho.function_space)))
+    smoothing = _filter(cell_midpoints(rho.function_space), radius=max(0.08, 1.5 / rows))
+    design = rho.x.array.copy()
+    for _ in range(count):
+        design = _step(design, smoothing.T @ fem.assemble_vector(sensitivity).array)
+        rho.x.array[:] = smoothing @ design
+        problem.solve()
+    return {"design": design[None]}
+
+
+def _beam(n: int, rows: int) -> tuple[ufl.Form, ufl.Form, fem.Function, list[fem.DirichletBC]]:
+    """Return the forms, the density and the conditions of a cantilever with a load at its tip."""
     corners = [[0.0, 0.0], [n / rows, 1.0]]
     domain = mesh.create_rectangle(MPI.COMM_SELF, corners, [n, rows], mesh.CellType.quadrilateral)
     V = fem.functionspace(domain, ("Lagrange", 1, (2,)))
@@ -39,15 +70,7 @@ def run(Problem: Any, n: int, count: int, seed: int) -> dict[str, np.ndarray]:
     )
     L = -v[1] * ufl.ds(1, domain=domain, subdomain_data=mesh.meshtags(domain, 1, tip, 1))
     bcs = [fem.dirichletbc(np.zeros(2), side_dofs(V, 0, 0.0), V)]
-    problem = Problem(a, L, coefficient=rho, bcs=bcs, outputs=[L])
-
-    smoothing = _filter(cell_midpoints(rho.function_space), radius=max(0.08, 1.5 / rows))
-    design = rho.x.array.copy()
-    for _ in range(count):
-        problem.output()
-        design = _step(design, smoothing.T @ problem.gradient(weights=np.ones(1)))
-        rho.x.array[:] = smoothing @ design
-    return {"compliance": Twin(a, L, coefficient=rho, bcs=bcs, outputs=[L]).output()[None]}
+    return a, L, rho, bcs
 
 
 def _filter(midpoints: np.ndarray, radius: float) -> scipy.sparse.csr_array:

@@ -13,6 +13,7 @@ from dolfinx import fem
 
 from rfem_dolfinx import arguments
 from rfem_dolfinx.discrete.block import Block
+from rfem_dolfinx.errors import StaleProblemError
 from rfem_dolfinx.forms.definition import Forms
 from rfem_dolfinx.parallel.progress import progress_bar
 from rfem_dolfinx.query.batch import are_several, run_batch
@@ -149,6 +150,8 @@ class Problem(ABC):
         with progress_bar(ranks.rank, "solving", batch.count, "field") as bar:
 
             def work(block: Block, rows: np.ndarray) -> None:
+                if ranks.any(model.watch.conditions_changed(arguments.as_tuple(self.bcs))):
+                    raise StaleProblemError("bcs has changed amid a batch: change it between calls")
                 driver.answer(block, rows, outputs, rtol)
                 bar.update(len(block))
 

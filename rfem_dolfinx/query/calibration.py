@@ -6,6 +6,8 @@ from rfem_dolfinx.kernels.simd import kernel
 
 # The audits that are remembered: enough to cover a mixed stream, few enough to search each query.
 _MEMORY = 256
+# With very many outputs, fewer are remembered: as many as have so many ratios, and eight at least.
+_MOST_RATIOS = 2**23
 
 
 class Calibration:
@@ -26,12 +28,13 @@ class Calibration:
     def learn(self, features: np.ndarray, ratios: np.ndarray) -> None:
         """Remember some audits: a row of each array for each. The oldest are forgotten."""
         if not self._count:
-            self._features = np.empty((_MEMORY, features.shape[1]))
-            self._ratios = np.empty((_MEMORY, ratios.shape[1]))
+            memory = int(np.clip(_MOST_RATIOS // ratios.shape[1], 8, _MEMORY))
+            self._features = np.empty((memory, features.shape[1]))
+            self._ratios = np.empty((memory, ratios.shape[1]))
         for feature, ratio in zip(features, ratios):
             if np.isfinite(feature).all() and np.isfinite(ratio).all():
-                self._features[self._count % _MEMORY] = feature
-                self._ratios[self._count % _MEMORY] = ratio
+                self._features[self._count % len(self._ratios)] = feature
+                self._ratios[self._count % len(self._ratios)] = ratio
                 self._count += 1
 
     def bounds(self, features: np.ndarray, usual: np.ndarray) -> np.ndarray:

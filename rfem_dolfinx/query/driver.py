@@ -33,6 +33,8 @@ from rfem_dolfinx.reduced.solver import ReducedSolver
 
 # What `solve_exact` aims at, and what it refuses.
 _BY_PETSC = Tolerance(1e-11, MAX_ERROR, "max_error")
+# The sketch takes a few kB for each load and output of each query, and so many of those at once.
+_MOST_FORMS = 2**16
 
 
 class Driver:
@@ -70,6 +72,7 @@ class Driver:
             LoadBalance(self.full, discretisation.loads is not None),
         )
         self.differentiated = False
+        self._most = max(1, _MOST_FORMS // (assembler.load_count + assembler.output_count))
         self._choose = cache(partial(choose_route, request, self.full, self.sketch))
         self._auditor = Auditor(self.full, self.sketch, self.stream, discretisation.reader.owned)
         self._latest: tuple[tuple[object, ...], Block, Solved] | None = None
@@ -97,6 +100,11 @@ class Driver:
 
         If a field fails, its row is NaN, and the others are finished before the error is raised.
         """
+        if len(block) > self._most:
+            for first in range(0, len(block), self._most):
+                part = slice(first, first + self._most)
+                self.answer(block.take(part), answers[part], outputs, rtol)
+            return
         self.balance.check(block)
         queries = min(int(block.numbers[-1]) + 1, SOLVES_WORTH_A_SKETCH)
         route, sketch = (

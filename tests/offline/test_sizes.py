@@ -51,7 +51,9 @@ def test_default_sizes_fit_a_mesh_with_few_unknowns_or_none(cell, n, options, sh
 def test_training_works_on_a_tiny_mesh(n):
     case = Case(n=n)
     case.bcs, fields = [case.held(0, 0.0, 1.0), case.held(0, 1.0, 2.0)], case.fields(3)
-    assert case.error(case.sketched(training=fields).solve_many(fields), case.exact(fields)) < 1e-5
+    problem = case.sketched(training=fields, max_error=None)
+    assert case.error(problem.solve_many(fields), case.exact(fields)) < 1e-5
+    assert problem.counts["sketched"] == 3
 
 
 @pytest.mark.parametrize("basis", [rfem.EnrichedBasis, rfem.LaplacianBasis])

@@ -1,9 +1,14 @@
 """Which route answers, what is built for it, and how its failures are told."""
 
+import pickle
+from functools import cache
+
 import numpy as np
 import pytest
 import ufl
 from cases import COMM, Case, on_last_rank
+from dolfinx import fem
+from real_cases import box
 
 import rfem_dolfinx as rfem
 
@@ -24,6 +29,92 @@ def test_a_small_problem_is_solved_directly_with_no_basis_until_one_is_needed():
     assert problem.estimate_error(fields[0]) == pytest.approx(plain, rel=0.3)
     assert "basis=" in repr(problem)
     assert case.error(problem.solve(fields[0]), exact[0]) < 1e-8 < plain
+
+
+@pytest.mark.filterwarnings("ignore::rfem_dolfinx.AccuracyWarning")
+@pytest.mark.parametrize(
+    ("dimension", "options", "route", "limit"),
+    [
+        (2, {}, "direct", 1e-8),
+        (2, {"rtol": 1e-4}, "direct", 1e-4),
+        (2, {"rtol": 1e-4, "max_error": 0.1}, "direct", 1e-4),
+        (2, {"max_error": 0.1}, "sketch", 0.1),
+        (2, {"max_error": None}, "sketch", 0.1),
+        (2, {"basis": rfem.EnrichedBasis(20)}, "sketch", 0.1),
+        (2, {"training": 3}, "sketch", 0.1),
+        (2, {"route": "sketch"}, "sketch", 0.1),
+        (2, {"route": "iterative"}, "iterative", 1e-8),
+        (2, {"route": "direct", "max_error": None}, "direct", 1e-8),
+        (3, {}, "sketch", 0.1),
+        (3, {"rtol": 1e-4}, "iterative", 1e-4),
+        (3, {"route": "direct"}, "direct", 1e-8),
+        (3, {"route": "iterative", "max_error": 0.1}, "iterative", 0.1),
+    ],
+    ids=str,
+)
+def test_the_route_follows_from_the_arguments(dimension, options, route, limit):
+    case, fields, exact = large(dimension)
+    if "training" in options:
+        options = {"training": case.smooth(options["training"], 0.3, seed=5)}
+    problem = case.sketched(**options)
+    assert f"route={route} (" in repr(problem)
+    assert case.errors(problem.solve_many(fields), exact).max() < limit
+    assert problem.counts[{"sketch": "sketched"}.get(route, route)] == len(fields)
+
+
+@cache
+def large(dimension):
+    case = box(110, 2) if dimension == 2 else box(22, 3)
+    fields = case.smooth(3, 0.3)
+    return case, fields, case.exact(fields)
+
+
+def test_the_sketch_that_is_named_still_meets_a_tolerance():
+    case = Case(n=12)
+    problem, fields = case.sketched(route="sketch", rtol=1e-7), case.fields(3)
+    assert case.error(problem.solve_many(fields), case.exact(fields)) < 1e-7
+
+
+@pytest.mark.ranks
+@pytest.mark.parametrize(
+    ("name", "bad", "good"),
+    [
+        ("route", "cholesky", "direct"),
+        ("route", ["direct"], None),
+        ("norm", "H1", "L2"),
+        ("norm", None, "L2"),
+    ],
+)
+def test_an_unknown_route_or_norm_is_refused_with_the_choices(name, bad, good):
+    with pytest.raises(ValueError, match=f"{name} must be .*'(direct|energy)', not"):
+        Case(n=4).sketched(**{name: on_last_rank(bad, good)})
+
+
+def test_a_route_that_cannot_serve_is_refused_with_the_reason():
+    case = Case(n=4)
+    wall = fem.Function(case.V)
+    case.bcs[0] = case.held(0, 0.0, wall)
+    with pytest.raises(rfem.UnsupportedFormError, match="'sketch' cannot serve: a Function in bcs"):
+        case.sketched(parameters=[wall], route="sketch")
+
+
+@pytest.mark.ranks
+def test_conditions_that_change_amid_a_batch_are_refused():
+    case = Case(n=4)
+    problem, other = case.sketched(), case.held(1, 0.0, 0.0)
+
+    def fields():
+        yield from case.fields(2)
+        problem.bcs.append(other)
+        yield from case.fields(2)
+
+    with pytest.raises(rfem.StaleProblemError, match="bcs has changed amid a batch"):
+        problem.solve_many(fields())
+
+
+def test_a_problem_does_not_pickle_and_says_what_does():
+    with pytest.raises(TypeError, match=r"problem\.model.*save and load"):
+        pickle.dumps(Case(n=4).sketched().solve)
 
 
 def test_the_problems_tolerance_holds_for_each_call_that_gives_none():
