@@ -20,6 +20,7 @@ if TYPE_CHECKING:
         EnrichedBasis,
         ExactProjection,
         LaplacianBasis,
+        Periodic,
         PointSources,
         PointValues,
         RegionSketch,
@@ -40,6 +41,7 @@ __all__ = [
     "ErrorReport",
     "ExactProjection",
     "LaplacianBasis",
+    "Periodic",
     "PointSources",
     "PointValues",
     "RandomField",
@@ -64,8 +66,8 @@ _NAMES_IN_MODULE = {
     "forms.input_order": "from_input_order to_input_order",
     "model": "ReducedModel",
     "options": (
-        "EnrichedBasis ExactProjection LaplacianBasis PointSources PointValues RegionSketch "
-        "RowSampling"
+        "EnrichedBasis ExactProjection LaplacianBasis Periodic PointSources PointValues "
+        "RegionSketch RowSampling"
     ),
     "plotting.comparison": "plot_comparison",
     "problem": "SketchedProblem",

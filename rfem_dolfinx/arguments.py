@@ -10,13 +10,16 @@ from typing import Any
 import numpy as np
 from dolfinx import fem
 
+from rfem_dolfinx.discrete.fields import FieldReader
+from rfem_dolfinx.discrete.parameters import ParameterSpace
 from rfem_dolfinx.errors import TooLargeError
+from rfem_dolfinx.forms.blocks import joined_linear, joined_operator, spaces_of
 from rfem_dolfinx.forms.definition import Forms
-from rfem_dolfinx.forms.discretise import Discretisation
+from rfem_dolfinx.forms.full_problem import FullProblem
 from rfem_dolfinx.forms.spaces import ranks_of
 from rfem_dolfinx.forms.validate import solution_space
+from rfem_dolfinx.forms.variables import Sources, parameter_space
 from rfem_dolfinx.offline.build import OfflineOptions
-from rfem_dolfinx.offline.reference_field import choose_reference
 from rfem_dolfinx.options import (
     Basis,
     EnrichedBasis,
@@ -48,6 +51,7 @@ def read_forms(
     outputs: Any,
     parameters: Any,
     loads: Any,
+    constraints: Any = None,
     **options: Any,
 ) -> Forms:
     """Return the user's forms, or say why they are not supported."""
@@ -58,6 +62,11 @@ def read_forms(
             "parameters must be a list of Constants and Functions; rows go to solve_many"
         )
     parameters, loads = as_tuple(parameters), None if loads is None else as_tuple(loads)
+    a, outputs, constraints = joined_operator(a), as_tuple(outputs), as_tuple(constraints)
+    spaces = spaces_of(a)
+    L = joined_linear(L, "L", spaces)
+    outputs = tuple(joined_linear(x, f"outputs[{i}]", spaces) for i, x in enumerate(outputs))
+    loads = loads and tuple(joined_linear(x, f"loads[{i}]", spaces) for i, x in enumerate(loads))
     space = solution_space(a, L, coefficient, parameters, loads)
     for name, value in options.items():
         kind = str if name == "petsc_options_prefix" else Mapping
@@ -66,9 +75,9 @@ def read_forms(
     copies: dict[str, Any] = {
         name: dict(each) if isinstance(each, Mapping) else each for name, each in options.items()
     }
-    _require_room(space, loads, as_tuple(outputs))
+    _require_room(space, loads, outputs)
     return Forms(
-        a, L, coefficient, as_tuple(bcs), as_tuple(outputs), space, parameters, loads, **copies
+        a, L, coefficient, as_tuple(bcs), outputs, space, parameters, loads, constraints, **copies
     )
 
 
@@ -122,34 +131,51 @@ def read_request(forms: Forms, rtol: Any, max_error: Any, route: Any, norm: Any)
     return Request(*limits, stated, route, norm)
 
 
-def solution_functions(model: Discretisation, u: Any, name: str = "u") -> Any:
-    """Return the user's Function for the solution, or a new one. With loads, a list of them."""
-    space, count = model.forms.space, model.assembler.load_count * (model.forms.loads is not None)
-    given = list(u) if count and isinstance(u, list | tuple) else [u]
-    with model.reader.ranks.together():
-        if u is not None and count and len({id(each) for each in given}) != count:
-            raise ValueError(f"with {count} loads, u must be a list of {count} Functions")
-        for each in () if u is None else given:
-            suits = isinstance(each, fem.Function) and each.function_space == space
-            if not (suits and each.dtype == np.float64):
-                raise ValueError("u must be a real Function in the trial space of a")
-    model.reader.ranks.require_same("choice of u", u is None)
+def solution_functions(model: FullProblem, u: Any, name: str = "u") -> Any:
+    """Return the user's Function for the solution, or a new one.
+
+    If the forms are in blocks it is a list with one for each. With loads, it is a list of those.
+    """
+    spaces, ranks = model.forms.spaces, model.reader.ranks
+    count = model.assembler.load_count * (model.forms.loads is not None)
+    in_blocks = len(spaces) > 1
+    ranks.require_same("choice of u", u is None)
     if u is None:
-        first = fem.Function(space, name=name)
+        names = [f"{name}{part}" for part in range(len(spaces))] if in_blocks else [name]
+        first = [fem.Function(space, name=each) for space, each in zip(spaces, names)]
         # Copies share the first one's communicators, of which MPI has few.
-        many = [first.copy() for _ in range(count)]
-        for load, each in enumerate(many):
-            each.name = f"{name}_{load}"
-        return many or first
-    return given if count else u
+        given = [[each.copy() for each in first] for _ in range(count)] or [first]
+        for load, functions in enumerate(given[:count]):
+            for function, each in zip(functions, names):
+                function.name = f"{each}_{load}"
+    else:
+        given = [_listed(each, in_blocks) for each in _listed(u, count)]
+    with ranks.together():
+        if count and len({id(each[0]) for each in given if each}) != count:
+            raise ValueError(f"with {count} loads, u must be a list of {count} Functions")
+        for functions in given:
+            if len(functions) != len(spaces):
+                raise ValueError(f"with {len(spaces)} blocks, u must have a Function for each")
+            for each, space in zip(functions, spaces):
+                suits = isinstance(each, fem.Function) and each.function_space == space
+                if not (suits and each.dtype == np.float64):
+                    raise ValueError("u must be a real Function in the trial space of a")
+    solutions = given if in_blocks else [each for (each,) in given]
+    return solutions if count else solutions[0]
 
 
-def with_prior(model: Discretisation, prior: Any) -> Discretisation:
-    """Return the problem whose fields may be given by a random field's ``xi``. Collective."""
-    ranks, space = model.reader.ranks, model.reader.space
+def _listed(items: Any, several: Any) -> list[Any]:
+    return list(items) if several and isinstance(items, list | tuple) else [items]
+
+
+def read_variables(forms: Forms, prior: Any) -> ParameterSpace:
+    """Return readers of the data, whose fields may be given by a prior's ``xi``. Collective."""
+    ranks, sources = ranks_of(forms.space.mesh), Sources(forms.coefficient, forms.parameters)
+    variables = parameter_space(sources, forms.coefficient, 0, ranks, None)
+    space = variables.coefficient.reader.space
     ranks.require_same("choice of prior", prior is None)
     if prior is None:
-        return model
+        return variables
     with ranks.together():
         if not hasattr(prior, "_expansion"):
             raise TypeError(f"prior must be a RandomField, not a {type(prior).__name__}")
@@ -159,7 +185,7 @@ def with_prior(model: Discretisation, prior: Any) -> Discretisation:
             )
         if prior.space.mesh is not space.mesh or prior.space.ufl_element() != space.ufl_element():
             raise ValueError("prior must be a RandomField on the coefficient's function space")
-    return replace(model, variables=replace(model.variables, expansion=prior._expansion))
+    return replace(variables, expansion=prior._expansion)
 
 
 def check_choices(forms: Forms, basis: Any, sketch: Any) -> None:
@@ -182,10 +208,10 @@ def check_choices(forms: Forms, basis: Any, sketch: Any) -> None:
 
 
 def make_plan(
-    model: Discretisation, basis: Any, sketch: Any, reference: Any, training: Any, seed: Any
+    reader: FieldReader, basis: Any, sketch: Any, reference: Any, training: Any, seed: Any
 ) -> OfflineOptions:
-    """Return the plan of the offline stage. Collective."""
-    reader, ranks, prior = model.reader, model.reader.ranks, model.variables.expansion
+    """Return the plan of the offline stage, which has yet to get its reference. Collective."""
+    ranks = reader.ranks
     with ranks.together():
         if isinstance(seed, np.random.Generator):
             seed = seed.integers(2**63)
@@ -199,11 +225,10 @@ def make_plan(
             block[:, : reader.owned] for _, block in reader.blocks(training, "training field")
         ]
         training = np.vstack([np.empty((0, reader.owned)), *blocks])
-    centre = None if prior is None else prior.expand(np.zeros((1, len(prior.modes))))[0]
     return OfflineOptions(
         basis or EnrichedBasis(),
         sketch or RegionSketch(),
-        choose_reference(model, reference, training, centre),
+        np.empty(0),
         training,
         seed,
         trained=training is not None,

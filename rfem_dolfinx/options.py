@@ -1,5 +1,6 @@
 """What the user chooses: a basis, a sketch, and points to observe."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from numbers import Integral
 from typing import Any
@@ -138,6 +139,30 @@ class PointSources:
     def __repr__(self) -> str:
         """Show the shape of the points."""
         return f"PointSources(<points of shape {self.points.shape}>)"
+
+
+@dataclass(frozen=True)
+class Periodic:
+    """A constraint: the dofs at each x with ``where(x)`` equal those at ``mapping(x)``.
+
+    Constraints may chain, as at the corners of a square. The mesh must match on the two sides.
+
+    Args:
+        V: The solution's space, or a subspace of it. Its dofs must be values at points.
+        where: Takes points of shape ``(3, k)``, as DOLFINx's markers do, and returns k bools.
+        mapping: Takes such points, and returns those that they are tied to.
+    """
+
+    V: Any
+    where: Callable[[np.ndarray], np.ndarray]
+    mapping: Callable[[np.ndarray], np.ndarray]
+
+    def __post_init__(self) -> None:
+        """Refuse arguments of the wrong kind."""
+        if not hasattr(self.V, "dofmap"):
+            raise TypeError(f"V must be a function space, not a {type(self.V).__name__}")
+        if not (callable(self.where) and callable(self.mapping)):
+            raise TypeError("where and mapping must be functions of points of shape (3, k)")
 
 
 Basis = EnrichedBasis | LaplacianBasis

@@ -37,7 +37,7 @@ def operators(problem: SketchedProblem, p: Any = None) -> Operators:
     """
     if not hasattr(problem, "_driver"):
         raise TypeError(f"problem must be a SketchedProblem, not a {type(problem).__name__}")
-    block, full = problem._one(p)[0], problem._driver.discretisation
+    block, full = problem._one(p)[0], problem._driver.sketch.weighted
     require_one_load(full, "analysis.operators")
     system, dofs = full.system, full.system.terms.dofs
     if system.ranks.size > 1:

@@ -212,7 +212,7 @@ class WeightedSystems(Systems):
     def output_vectors(self, mixes: np.ndarray | slice) -> np.ndarray:
         rows = self._outputs.combined(mixes)
         for index, vectors in self._weighted_outputs:
-            if (shares := _shares_of(index, mixes, len(self._outputs))).any():
+            if (shares := shares_of(index, mixes, len(self._outputs))).any():
                 rows = rows + shares[..., None] * vectors[:, None]
         return rows
 
@@ -276,10 +276,10 @@ class WeightedSystems(Systems):
                 by_value = system.admissible.weights.pull_back(row, zeros + by_load)
                 out[:, column] += np.outer(shares_of_l, by_value)
             for form in loads.weighted if loads else ():
-                shares = _shares_of(form.index, mixes, self._assembler.load_count)
+                shares = shares_of(form.index, mixes, self._assembler.load_count)
                 out[:, column] += np.outer(shares, form.pull_back(row, adjoint))
         for form in self._outputs.weighted:
-            if (shares := _shares_of(form.index, of_outputs, len(self._outputs))).any():
+            if (shares := shares_of(form.index, of_outputs, len(self._outputs))).any():
                 for part, state in zip(out, states):
                     part += np.outer(shares, form.pull_back(row, state))
 
@@ -303,7 +303,7 @@ class WeightedSystems(Systems):
         return self._system.admissible.weights.slopes(self._block.data[0])
 
 
-def _shares_of(index: int, mixes: np.ndarray | slice, count: int) -> np.ndarray:
+def shares_of(index: int, mixes: np.ndarray | slice, count: int) -> np.ndarray:
     """Return how much of one of ``count`` forms is in each mixture, or in each form of a slice."""
     return (
         1.0 * (np.arange(count)[mixes] == index) if isinstance(mixes, slice) else mixes[..., index]

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from rfem_dolfinx.errors import StaleProblemError
-from rfem_dolfinx.forms.compat import values_of
+from rfem_dolfinx.forms.compat import contains, values_of
 from rfem_dolfinx.forms.definition import Forms
 from rfem_dolfinx.forms.naming import describe, terminals
 from rfem_dolfinx.forms.spaces import lengths
@@ -25,7 +25,7 @@ class Watch:
         self._forms = forms.named()
         self._sources = sources
         self._bcs = tuple(forms.bcs)
-        self._size = lengths(forms.space)[1]
+        self._spaces = forms.spaces
         found = {id(each): each for form in self._forms.values() for each in terminals(form)}
         watched = [(each, values_of(each)) for each in found.values() if sources.find(each) is None]
         watched.append((None, forms.space.mesh.geometry.x))
@@ -55,13 +55,14 @@ class Watch:
         return len(given) != len(self._bcs) or any(x is not y for x, y in zip(given, self._bcs))
 
     def _fixed_values(self) -> np.ndarray:
-        values = np.zeros(self._size)
+        blocks = [np.zeros(lengths(space)[1]) for space in self._spaces]
         for bc, is_fixed in zip(self._bcs, self._is_fixed):
+            values = next(x for x, V in zip(blocks, self._spaces) if contains(V, bc.function_space))
             if is_fixed:
                 bc.set(values)
             else:
                 values[bc.dof_indices()[0]] = 0.0
-        return values
+        return np.concatenate(blocks)
 
 
 def _stale(name: str, offer: str) -> StaleProblemError:

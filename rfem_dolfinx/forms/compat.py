@@ -20,9 +20,9 @@ def values_of(thing: Any) -> np.ndarray:
     return np.asarray(thing.x.array if hasattr(thing, "x") else thing.value).reshape(-1)
 
 
-def bc_belongs_to(bc: Any, space: Any) -> bool:
-    """Tell whether a boundary condition is on a space, or on one of its components."""
-    return bool(_native(space).contains(_native(bc.function_space)))
+def contains(space: Any, other: Any) -> bool:
+    """Tell whether the other space is this one, or one of its subspaces."""
+    return bool(_native(space).contains(_native(other)))
 
 
 def stored_at(space: Any, index: tuple[int, ...]) -> int:

@@ -51,7 +51,7 @@ def reusable(form: ufl.Form, mesh: dolfinx.mesh.Mesh) -> ufl.Form:
             tags = _relabelled(tags, places, mesh)
         integrals += [
             each.reconstruct(
-                integrand=_with_constants(each.integrand(), mesh),
+                integrand=with_constants(each.integrand(), mesh),
                 subdomain_id=places.get(each.subdomain_id()),
                 subdomain_data=tags,
             )
@@ -68,7 +68,7 @@ def _relabelled(tags: Any, places: dict[int, int], mesh: dolfinx.mesh.Mesh) -> A
     return dolfinx.mesh.meshtags(mesh, tags.dim, tags.indices[kept], values)
 
 
-def _with_constants(integrand: Any, mesh: dolfinx.mesh.Mesh) -> Any:
+def with_constants(integrand: Any, mesh: dolfinx.mesh.Mesh) -> Any:
     """Put a Constant for each number, but for signs and those that UFL or FFCx must read."""
 
     def rebuilt(node: Any, *operands: Any) -> Any:

@@ -2,12 +2,14 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 import ufl
 from dolfinx import fem
 
+from rfem_dolfinx.forms.blocks import spaces_of
 from rfem_dolfinx.forms.compiling import by_rule, reusable
 
 
@@ -21,9 +23,10 @@ class Forms:
         coefficient: A Function, a Constant, a tuple of Constants, or None.
         bcs: The Dirichlet conditions.
         outputs: Linear forms and `PointValues`.
-        space: The solution's space.
+        space: The solution's space, or that of its first block.
         parameters: The other Functions and Constants that change between queries.
         loads: Linear forms and `PointSources`, each to be added to L, or None.
+        constraints: What ties some dofs to others.
         form_compiler_options: As for ``LinearProblem``.
         jit_options: As for ``LinearProblem``.
         petsc_options: As for ``LinearProblem``.
@@ -38,10 +41,16 @@ class Forms:
     space: fem.FunctionSpace
     parameters: Sequence[Any] = ()
     loads: Sequence[Any] | None = None
+    constraints: Sequence[Any] = ()
     form_compiler_options: dict[str, Any] | None = None
     jit_options: dict[str, Any] | None = None
     petsc_options: dict[str, Any] | None = None
     petsc_options_prefix: str | None = None
+
+    @cached_property
+    def spaces(self) -> tuple[fem.FunctionSpace, ...]:
+        """The space of each block of the solution."""
+        return spaces_of(self.a)
 
     def named(self) -> dict[str, ufl.Form]:
         """Return all the UFL forms, by what a message calls them."""

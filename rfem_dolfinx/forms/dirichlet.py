@@ -8,7 +8,7 @@ import numpy as np
 from dolfinx import fem
 
 from rfem_dolfinx.errors import UnsupportedFormError
-from rfem_dolfinx.forms.compat import bc_belongs_to, values_of
+from rfem_dolfinx.forms.compat import contains, values_of
 from rfem_dolfinx.forms.halo import Halo
 from rfem_dolfinx.forms.spaces import lengths
 from rfem_dolfinx.forms.variables import Sources
@@ -46,7 +46,7 @@ def read_conditions(
     source[:] = -1
     with ranks.together():
         for index, bc in enumerate(bcs):
-            if not isinstance(bc, fem.DirichletBC) or not bc_belongs_to(bc, space):
+            if not isinstance(bc, fem.DirichletBC) or not contains(space, bc.function_space):
                 raise ValueError(
                     f"bcs[{index}] is not a DirichletBC on the solution's function space"
                 )

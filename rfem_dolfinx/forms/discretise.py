@@ -3,17 +3,15 @@
 import gc
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cached_property, partial
+from functools import partial
 
 import numpy as np
 import ufl
 
 from rfem_dolfinx.assembly.weights import WeightedAssembler
 from rfem_dolfinx.discrete.admissibility import Admissible
-from rfem_dolfinx.discrete.fields import FieldReader
 from rfem_dolfinx.discrete.linear_forms import LinearForms
 from rfem_dolfinx.discrete.operator import AffineOperator, add_product
-from rfem_dolfinx.discrete.parameters import ParameterSpace
 from rfem_dolfinx.discrete.system import FullSystem
 from rfem_dolfinx.discrete.weights import Weights
 from rfem_dolfinx.errors import UnsupportedFormError
@@ -21,6 +19,7 @@ from rfem_dolfinx.forms.bilinear_form import Signs, read_operator
 from rfem_dolfinx.forms.changes import Watch
 from rfem_dolfinx.forms.definition import Forms
 from rfem_dolfinx.forms.dirichlet import Dirichlet, read_conditions, rigid_motions
+from rfem_dolfinx.forms.full_problem import FullProblem
 from rfem_dolfinx.forms.functionals import read_linear_forms, reads_coefficient
 from rfem_dolfinx.forms.halo import Halo
 from rfem_dolfinx.forms.leaf_tables import LeafTables, Setting
@@ -35,68 +34,32 @@ from rfem_dolfinx.forms.spaces import (
     unrolled_dofs,
 )
 from rfem_dolfinx.forms.terms import Operator, Term, read_linear
-from rfem_dolfinx.forms.validate import coefficient_name, is_zero, require_used
+from rfem_dolfinx.forms.validate import coefficient_name, is_zero, require_used, require_weighted
 from rfem_dolfinx.forms.variables import Sources, parameter_space
 from rfem_dolfinx.linalg.layout import NullSpace
 from rfem_dolfinx.parallel.comm import Ranks
 
 
-@dataclass(frozen=True)
-class Discretisation:
-    """The full finite element problem.
+@dataclass(frozen=True, kw_only=True)
+class Discretisation(FullProblem):
+    """A problem whose matrices are weighted sums of stored cell matrices, so that it has a sketch.
 
     Attributes:
-        forms: What the user wrote.
-        sources: Where the coefficient and the parameters stand in a row of data.
         cells: The owned cells.
         operator: The terms of the bilinear form, with their properties.
         positive: Whether each weight, the load's too, is positive in every admissible field.
         system: The arrays that queries use.
-        assembler: The way from queries to systems.
-        variables: The readers of the coefficient and of the parameters.
         outputs: The outputs, if there are any.
         loads: What each of several loads adds to L, if there are several.
-        watch: The guard against changed data.
     """
 
-    forms: Forms
-    sources: Sources
     cells: Cells
     operator: Operator
     positive: tuple[bool, ...]
     system: FullSystem
     assembler: WeightedAssembler
-    variables: ParameterSpace
     outputs: LinearForms | None
     loads: LinearForms | None
-    watch: Watch
-
-    @property
-    def reader(self) -> FieldReader:
-        """The reader of fields."""
-        return self.variables.coefficient.reader
-
-    def assemble_derivative(self, array: np.ndarray) -> None:
-        """Add up the ranks' parts of derivatives in the coefficient. Collective.
-
-        The coefficient's values, ghosts included, run along the last axis. This works in place,
-        and leaves the ghosts equal to their owners.
-        """
-        ranks = self.reader.ranks
-        if ranks.size == 1:
-            return
-        if self.reader.space is None:
-            array[...] = ranks.sum(array)
-            return
-        rows = array.reshape(int(np.prod(array.shape[:-1])), array.shape[-1])
-        self._field_halo.add_to_owners(rows.T)
-        self._field_halo.update_ghosts(rows.T)
-        if not np.may_share_memory(rows, array):
-            array[...] = rows.reshape(array.shape)
-
-    @cached_property
-    def _field_halo(self) -> Halo:
-        return Halo(self.reader.space)
 
 
 def discretise(
@@ -109,8 +72,9 @@ def discretise(
         # UFL's reference cycles keep earlier problems' spaces and vectors, and so their
         # communicators, of which MPI has few. This frees them on all ranks at the same point.
         gc.collect()
-    halo = Halo(space)
     sources = Sources(forms.coefficient, forms.parameters)
+    require_weighted(forms, sources)
+    halo = Halo(space)
     conditions = read_conditions(forms.bcs, space, sources, halo, ranks)
     require_used(forms, sources)
     cells = cells_of(forms, ranks)
@@ -142,7 +106,7 @@ def discretise(
         positive=signs.positive + (False,) * len(load_terms),
         system=system,
         assembler=WeightedAssembler(system, loads, outputs),
-        variables=parameter_space(sources, forms.coefficient, cells, ranks, watch.check),
+        variables=parameter_space(sources, forms.coefficient, cells.components, ranks, watch.check),
         outputs=outputs,
         loads=loads,
         watch=watch,

@@ -16,6 +16,7 @@ from rfem_dolfinx.forms.spaces import lengths
 from rfem_dolfinx.forms.terms import Term, read_linear
 from rfem_dolfinx.forms.validate import check_linear_form, is_zero
 from rfem_dolfinx.options import PointSources, PointValues
+from rfem_dolfinx.parallel.comm import Ranks
 
 
 def read_linear_forms(
@@ -32,7 +33,7 @@ def read_linear_forms(
     Returns:
         The forms, and whether any of them holds the coefficient.
     """
-    space, ranks = setting.forms.space, setting.ranks
+    space, ranks, block = setting.forms.space, setting.ranks, setting.forms.space.dofmap.bs
     named = {f"{word}[{index}]": item for index, item in enumerate(items)}
     kind = PointValues if word == "outputs" else PointSources
     points = {name: item.points for name, item in named.items() if isinstance(item, kind)}
@@ -42,11 +43,13 @@ def read_linear_forms(
     for name, item in named.items():
         if name in at_points:
             values = at_points[name]
-            rows.append(values if word == "outputs" else _sources(item, values, name, setting))
+            rows.append(
+                values if word == "outputs" else source_rows(item, values, name, block, ranks)
+            )
         elif word == "loads" and is_zero(item):
             rows.append(scipy.sparse.csr_array((1, lengths(space)[1])))
         else:
-            check_linear_form(item, name, space, setting.sources)
+            check_linear_form(item, name, [space], setting.sources)
             tables = LeafTables(setting)
             fixed, terms = read_linear(item, name, tables)
             rows.append(scipy.sparse.csr_array(fixed[None]))
@@ -73,11 +76,10 @@ def _weighted(
     return WeightedForm(row, name, cells, vectors, weights)
 
 
-def _sources(sources: PointSources, values: Any, name: str, setting: Setting) -> Any:
+def source_rows(sources: PointSources, values: Any, name: str, block: int, ranks: Ranks) -> Any:
     """Return a row for each point: the basis functions' values there, times its strength."""
-    given, block = sources.strengths, setting.forms.space.dofmap.bs
-    count = values.shape[0] // block
-    setting.ranks.require_same(f"strengths in {name}", given.tolist())
+    given, count = sources.strengths, values.shape[0] // block
+    ranks.require_same(f"strengths in {name}", given.tolist())
     shapes = [(), (1,), (count,), (count, 1)] if block == 1 else [(block,), (count, block)]
     if given.shape not in shapes:
         wanted = f"one number or {count}"

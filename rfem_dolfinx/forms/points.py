@@ -9,6 +9,7 @@ import numpy as np
 import scipy.sparse
 from dolfinx import fem
 
+from rfem_dolfinx.forms.basis_values import basis_values
 from rfem_dolfinx.forms.compat import geometry_of
 from rfem_dolfinx.forms.spaces import lengths, unrolled_dofs
 from rfem_dolfinx.parallel.comm import Ranks
@@ -37,15 +38,15 @@ def point_rows(
     Args:
         named: Arrays of shape ``(m, gdim)`` or ``(m, 3)``, the same on every rank, by what a
             message calls them. One search of the mesh serves them all.
-        space: A Lagrange space, scalar or blocked.
+        space: The function's space.
         ranks: The processes that share the mesh.
 
     Returns:
-        For each, shape ``(m * block size, dofs with ghosts)``. A row is filled on one rank only.
+        For each, shape ``(m * value size, dofs with ghosts)``. A row is filled on one rank only.
     """
     if not named:
         return {}
-    block = space.dofmap.bs
+    block = space.value_size
     dimension = space.mesh.geometry.dim
     sets = [_checked(points, name, dimension, ranks) for name, points in named.items()]
     starts = np.cumsum([0, *map(len, sets)])
@@ -62,13 +63,15 @@ def point_rows(
         )
     owners = ranks.min(np.where(distances == least, ranks.rank, ranks.size))
     mine = np.flatnonzero(owners == ranks.rank)
-    values = _tabulate(space.element.basix_element, 0, places[mine])[0]
-    columns = unrolled_dofs(space)[cells[mine]]
-    rows = mine[:, None] * block + np.arange(columns.shape[1]) % block
-    matrix = scipy.sparse.csr_array(
-        (values.repeat(block), (rows.ravel(), columns.ravel())),
-        shape=(len(given) * block, lengths(space)[1]),
-    )
+    rows = columns = np.empty(0, dtype=int)
+    values = np.empty(0)
+    if len(mine):
+        table = basis_values(space, cells[mine], places[mine])
+        point, dof, component = np.nonzero(table)
+        rows, values = mine[point] * block + component, table[point, dof, component]
+        columns = unrolled_dofs(space)[cells[mine][point], dof]
+    shape = len(given) * block, lengths(space)[1]
+    matrix = scipy.sparse.csr_array((values, (rows, columns)), shape=shape)
     return {name: matrix[i * block : j * block] for name, i, j in zip(named, starts, starts[1:])}
 
 

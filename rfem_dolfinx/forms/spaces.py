@@ -10,6 +10,7 @@ import dolfinx
 import numpy as np
 import ufl
 from dolfinx import fem
+from scipy.linalg import block_diag
 
 from rfem_dolfinx.forms.compat import geometry_of
 from rfem_dolfinx.forms.definition import Forms
@@ -93,3 +94,23 @@ def unit_mass(space: fem.FunctionSpace) -> np.ndarray:
     points, weights = basix.make_quadrature(element.cell_type, 2 * element.degree)
     values = element.tabulate(0, points)[0, :, :, 0]
     return np.kron(values.T @ (values * weights[:, None]) / weights.sum(), np.eye(space.dofmap.bs))
+
+
+def transformation(element: Any, way: int) -> np.ndarray:
+    """Return the dof transformation of a cell with some permutation info.
+
+    DOLFINx's own ``T_apply`` crashes on a mixed element.
+    """
+    if element.is_mixed:
+        return np.asarray(block_diag(*(transformation(e, way) for e in element.sub_elements)))
+    if element.sub_elements:
+        return np.kron(transformation(element.sub_elements[0], way), np.eye(element.block_size))
+    matrix = np.eye(element.dim)
+    # The dofmap has taken care of mere permutations.
+    if not (
+        element.is_quadrature
+        or element.is_real
+        or element.basix_element.dof_transformations_are_permutations
+    ):
+        element.basix_element.T_apply(matrix.reshape(-1), element.dim, way)
+    return matrix

@@ -12,6 +12,7 @@ import ufl
 from dolfinx import fem
 
 from rfem_dolfinx.errors import UnsupportedFormError
+from rfem_dolfinx.forms.blocks import blocks_of, spaces_of
 from rfem_dolfinx.forms.compiling import tags_of
 from rfem_dolfinx.forms.definition import Forms
 from rfem_dolfinx.forms.naming import (
@@ -39,27 +40,43 @@ def solution_space(
 ) -> fem.FunctionSpace:
     """Return the space of the solution, or say why the forms are not supported."""
     require_real_build()
-    if _has_blocks(a):
-        raise UnsupportedFormError(
-            "the solution's space is mixed: a is in blocks, as on a MixedFunctionSpace, but only "
-            "continuous Lagrange spaces, scalar or vector, are supported"
-        )
-    if not isinstance(a, ufl.Form) or len(a.arguments()) != 2:
-        raise UnsupportedFormError(
-            "a must be a bilinear UFL form, not yet compiled; "
-            "split a residual with ufl.lhs and ufl.rhs"
-        )
-    space, trial = (argument.ufl_function_space() for argument in a.arguments())
-    if space != trial:
-        raise UnsupportedFormError("a is not symmetric: its test and trial spaces differ")
-    _check_element(space)
+    space, *others = spaces = spaces_of(a)
+    if any(each.mesh is not space.mesh for each in others):
+        raise UnsupportedFormError("a spans more than one mesh: its blocks' meshes differ")
+    if any(each.component() for each in spaces):
+        raise UnsupportedFormError("the solution's space is a component of another; collapse it")
+    if space.mesh.geometry.x.dtype != np.float64:
+        raise UnsupportedFormError("the mesh is of single precision, but only float64 is supported")
     sources = _check_variables(coefficient, parameters, space)
     _check_integrals("a", a, sources)
     if loads is not None and not len(loads):
         raise ValueError("loads is empty: give at least one load, or leave it out")
     if not is_zero(L) and (L is not None or loads is None):
-        check_linear_form(L, "L", space, sources)
+        check_linear_form(L, "L", spaces, sources)
     return space
+
+
+def require_weighted(forms: Forms, sources: Sources) -> None:
+    """Refuse what is plainly no weighted sum of the cell matrices of a Lagrange space."""
+    element = forms.space.ufl_element()
+    if forms.constraints:
+        raise UnsupportedFormError("the problem has constraints")
+    if element.is_mixed or any(each.part() is not None for each in forms.a.arguments()):
+        raise UnsupportedFormError("the solution's space is mixed")
+    lagrange = element.element_family == basix.ElementFamily.P and not element.discontinuous
+    if not lagrange or len(element.reference_value_shape) > 1:
+        raise UnsupportedFormError(
+            f"the solution's space has the element {element_name(element)}, not a continuous "
+            "Lagrange one, scalar or vector"
+        )
+    for name, form in forms.named().items():
+        for each in form.integrals():
+            kind = each.integral_type()
+            if kind not in ("cell", "exterior_facet") and (name == "a" or sources.held_by(each)):
+                raise UnsupportedFormError(
+                    f"the term {quote(each, sources)} of {name} is an integral of type {kind}, "
+                    "but only dx and ds belong to a single cell"
+                )
 
 
 def require_used(forms: Forms, sources: Sources) -> None:
@@ -98,13 +115,16 @@ def is_zero(form: Any) -> bool:
     return isinstance(form, ufl.ZeroBaseForm) or (isinstance(form, int | float) and form == 0)
 
 
-def check_linear_form(form: Any, name: str, space: fem.FunctionSpace, sources: Sources) -> None:
-    """Refuse anything but a linear form on the solution's space."""
+def check_linear_form(
+    form: Any, name: str, spaces: Sequence[fem.FunctionSpace], sources: Sources
+) -> None:
+    """Refuse anything but a linear form on the solution's space, or on those of its blocks."""
     if not isinstance(form, ufl.Form):
         raise UnsupportedFormError(f"{name} must be a linear UFL form, not a {type(form).__name__}")
-    if [each.ufl_function_space() for each in ufl.algorithms.extract_type(form, ufl.Argument)] != [
-        space
-    ]:
+    found = ufl.algorithms.extract_type(form, ufl.Argument)
+    given = [(each.number(), each.part() or 0, each.ufl_function_space()) for each in found]
+    unplaced = len(spaces) > 1 and any(each.part() is None for each in found)
+    if unplaced or not given or not all(x in [(0, *y) for y in enumerate(spaces)] for x in given):
         raise UnsupportedFormError(
             f"{name} = {quote(form, sources)} is not linear in one TestFunction of the solution's "
             "space"
@@ -116,7 +136,8 @@ def check_linear_form(form: Any, name: str, space: fem.FunctionSpace, sources: S
 def require_linear(form: ufl.Form, name: str, sources: Sources) -> None:
     """Refuse a form that is not linear in each of its arguments, or that UFL cannot process."""
     try:
-        ufl.algorithms.compute_form_data(form)
+        for block in blocks_of(form):
+            ufl.algorithms.compute_form_data(block)
     except ufl.algorithms.check_arities.ArityMismatch:
         reason = "is not linear: each term must hold the TestFunction once, as a factor"
         if name == "a":
@@ -129,35 +150,6 @@ def require_linear(form: ufl.Form, name: str, sources: Sources) -> None:
     else:
         return
     raise UnsupportedFormError(f"{name} = {quote(form, sources)} {reason}")
-
-
-def _has_blocks(a: Any) -> bool:
-    if isinstance(a, list | tuple):
-        return any(isinstance(row, list | tuple) for row in a)
-    if not isinstance(a, ufl.Form):
-        return False
-    arguments = ufl.algorithms.extract_type(a, ufl.Argument)
-    return any(each.part() is not None for each in arguments)
-
-
-def _check_element(space: fem.FunctionSpace) -> None:
-    element = space.ufl_element()
-    if element.is_mixed:
-        reason = "is mixed"
-    elif element.discontinuous:
-        reason = "is discontinuous"
-    elif element.element_family != basix.ElementFamily.P or len(element.reference_value_shape) > 1:
-        reason = f"has the element {element_name(element)}"
-    elif space.component():
-        reason = "is a component of another; collapse it"
-    elif space.mesh.geometry.x.dtype != np.float64:
-        reason = "is on a mesh of single precision"
-    else:
-        return
-    raise UnsupportedFormError(
-        f"the solution's space {reason}, but only continuous Lagrange spaces in double precision, "
-        "scalar or vector, are supported"
-    )
 
 
 def _check_variables(coefficient: Any, parameters: Any, space: fem.FunctionSpace) -> Sources:
@@ -197,11 +189,9 @@ def _check_variables(coefficient: Any, parameters: Any, space: fem.FunctionSpace
 
 def _check_integrals(name: str, form: ufl.Form, sources: Sources) -> None:
     for integral in form.integrals():
-        kind, integrand = integral.integral_type(), integral.integrand()
+        integrand = integral.integrand()
         if len({*form.ufl_domains(), *ufl.domain.extract_domains(integrand)}) > 1:
             reason = "spans more than one mesh"
-        elif kind not in ("cell", "exterior_facet") and (name == "a" or sources.held_by(integrand)):
-            reason = f"is an integral of type {kind}, but only dx and ds belong to a single cell"
         elif any(each.dtype != np.float64 for each in terminals(integrand)):
             reason = "holds complex or single precision data, but only real float64 is supported"
         elif ufl.algorithms.analysis.has_type(integrand, ufl.classes.ComplexValue):

@@ -9,10 +9,10 @@ from dolfinx import fem
 
 from rfem_dolfinx.discrete.fields import FieldReader
 from rfem_dolfinx.discrete.parameters import ParameterSpace, Variable
-from rfem_dolfinx.forms.compat import storage_of, values_of
+from rfem_dolfinx.forms.compat import storage_of, stored_at, values_of
 from rfem_dolfinx.forms.halo import Halo
 from rfem_dolfinx.forms.naming import has_name, terminals
-from rfem_dolfinx.forms.spaces import Cells, lengths
+from rfem_dolfinx.forms.spaces import lengths
 from rfem_dolfinx.parallel.comm import Ranks
 
 
@@ -102,11 +102,34 @@ class StandIns:
         return ufl.replace(form, swaps)
 
 
+def unit_of(source: Any, length: int) -> np.ndarray:
+    """Return what stands for 1 in a Function or a Constant: the identity, if it is a tensor."""
+    shape = getattr(source, "ufl_shape", ())
+    if len(shape) != 2:
+        return np.ones(length)
+    if not hasattr(source, "function_space"):
+        return np.eye(*shape).ravel()
+    space = source.function_space
+    identity = np.zeros(space.dofmap.index_map_bs)
+    places = [stored_at(space, (i, i)) for i in range(min(shape))]
+    if max(places) >= len(identity):  # Its dofs are not the tensor's entries.
+        return np.ones(length)
+    identity[places] = 1.0
+    return np.resize(identity, length)
+
+
 def parameter_space(
-    sources: Sources, coefficient: Any, cells: Cells, ranks: Ranks, guard: Callable[[], None]
+    sources: Sources,
+    coefficient: Any,
+    components: int,
+    ranks: Ranks,
+    guard: Callable[[], None] | None,
 ) -> ParameterSpace:
-    """Return the readers of the coefficient and of the parameters. Collective."""
-    first = _variable("the coefficient", coefficient, cells.components, ranks, guard)
+    """Return the readers of the coefficient and of the parameters. Collective.
+
+    ``components`` is that of `Cells`, or 0 if the coefficient's ghosts are read.
+    """
+    first = _variable("the coefficient", coefficient, components, ranks, guard)
     others = []
     for index in range(sources.coefficients, len(sources.objects)):
         each = sources.objects[index]

@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 
 from rfem_dolfinx.forms.blame import blame
-from rfem_dolfinx.forms.compat import stored_at
 from rfem_dolfinx.forms.discretise import Discretisation
 from rfem_dolfinx.forms.leaf_tables import Setting
+from rfem_dolfinx.forms.variables import unit_of
 from rfem_dolfinx.kernels.dense_cholesky import diagonal_of
 
 # Terms whose sizes are further apart than this are in other units than a made-up value of 1.
@@ -23,8 +23,9 @@ def choose_reference(
 ) -> np.ndarray:
     """Return a whole row of admissible data, ghosts included. Collective.
 
-    Its field is ``reference``, else the mean of ``training``, else ``centre``, else the present
-    values, else 1. Its parameters have their present values, or 1 where those will not do.
+    Its field is ``reference``, else ``centre``, which is the mean of any ``training`` or of the
+    prior, else the present values, else 1. Its parameters have their present values, or 1 where
+    those will not do.
     """
     try:
         return _chosen(model, reference, training, centre)
@@ -38,11 +39,12 @@ def choose_reference(
 
 def _chosen(model: Discretisation, reference: Any, training: Any, centre: Any) -> np.ndarray:
     reader, ranks = model.reader, model.system.ranks
-    mean = None if training is None else _training_mean(model, training)
+    if training is not None:
+        _require_training(model, training)
     if reference is not None:
         name = "the reference field"
-    elif mean is not None:
-        name, reference = "the mean of the training fields", mean
+    elif training is not None:
+        name, reference = "the mean of the training fields", centre
     elif centre is not None:
         name, reference = "the centre of the prior", centre
     elif (row := _first_admissible(model)) is not None:
@@ -58,22 +60,15 @@ def _chosen(model: Discretisation, reference: Any, training: Any, centre: Any) -
     return _required(model, field, name)
 
 
-def _training_mean(model: Discretisation, training: Any) -> np.ndarray:
+def _require_training(model: Discretisation, training: Any) -> None:
     reader, admissible, ranks = model.reader, model.system.admissible, model.system.ranks
-    total = np.zeros(reader.owned)
-    count = 0
     for first, block in reader.blocks(training, "training field"):
-        if not count:
+        if not first:
             row = _required(model, block[0], "training field 0")
         for index, field in enumerate(block, start=first):
             model.variables.coefficient.fill(row[None, : reader.padded], field[None])
             with ranks.together():
                 admissible.require(row, f"training field {index}")
-        total += block[:, : reader.owned].sum(axis=0, dtype=np.float64)
-        count += len(block)
-    if not count:
-        raise ValueError("training has no fields")
-    return total / count
 
 
 def _required(model: Discretisation, field: np.ndarray, name: str) -> np.ndarray:
@@ -102,32 +97,16 @@ def _rows(model: Discretisation, field: np.ndarray) -> Iterator[np.ndarray]:
         values = row[sources.part(index)]
         unfilled = index in in_operator and not ranks.any(values.any())
         if ranks.any(not np.isfinite(values).all()) or unfilled:
-            values[:] = _unit(sources.objects[index], len(values))
+            values[:] = unit_of(sources.objects[index], len(values))
     yield row.copy()
     # A fraction, such as Poisson's ratio, cannot be 1.
     for value in (1.0, 0.25):
         for index in in_operator.intersection(indices):
             values = row[sources.part(index)]
-            values[:] = value * _unit(sources.objects[index], len(values))
+            values[:] = value * unit_of(sources.objects[index], len(values))
         yield row.copy()
     row[sources.length :] = 1.0
     yield row
-
-
-def _unit(source: Any, length: int) -> np.ndarray:
-    """Return what stands for 1 in a Function or a Constant: the identity, if it is a tensor."""
-    shape = getattr(source, "ufl_shape", ())
-    if len(shape) != 2:
-        return np.ones(length)
-    if not hasattr(source, "function_space"):
-        return np.eye(*shape).ravel()
-    space = source.function_space
-    identity = np.zeros(space.dofmap.index_map_bs)
-    places = [stored_at(space, (i, i)) for i in range(min(shape))]
-    if max(places) >= len(identity):  # Its dofs are not the tensor's entries.
-        return np.ones(length)
-    identity[places] = 1.0
-    return np.resize(identity, length)
 
 
 def _suits(model: Discretisation, row: np.ndarray) -> bool:
@@ -172,7 +151,7 @@ def _made_up_fields(model: Discretisation) -> Iterator[np.ndarray]:
     length, count = model.reader.owned, model.reader.components
     yield np.ones(length)
     if len(getattr(model.forms.coefficient, "ufl_shape", ())) == 2:
-        yield _unit(model.forms.coefficient, length)
+        yield unit_of(model.forms.coefficient, length)
     if any(term.flipped for term in model.operator.terms) and count == 1:
         yield from (np.full(length, value) for value in (0.5, -1.0))
     elif count <= _MOST_MIXED:

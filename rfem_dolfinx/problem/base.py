@@ -50,7 +50,7 @@ class Problem(ABC):
             block, rtol = self._one(p, xi, rtol)
             rows = self._driver.full.rows(1)
             self._driver.answer(block, rows, False, rtol)
-            return filled(self.u, rows[0])
+            return self._filled(self.u, rows[0])
 
     def solve_many(
         self,
@@ -146,16 +146,30 @@ class Problem(ABC):
         rtol = self._check(rtol)
         driver, model = self._driver, self._driver.discretisation
         batch, ranks = model.variables.batch(fields, parameters, xi), self._ranks
-        shape = self._shape(self._output_count() if outputs else driver.full.assembler.pattern.size)
+        shape = self._shape(self._output_count() if outputs else model.length)
         with progress_bar(ranks.rank, "solving", batch.count, "field") as bar:
 
             def work(block: Block, rows: np.ndarray) -> None:
                 if ranks.any(model.watch.conditions_changed(arguments.as_tuple(self.bcs))):
                     raise StaleProblemError("bcs has changed amid a batch: change it between calls")
-                driver.answer(block, rows, outputs, rtol)
+                if outputs or rows.shape[2] == driver.full.assembler.pattern.size:
+                    driver.answer(block, rows, outputs, rtol)
+                else:
+                    longer = np.full_like(driver.full.rows(len(block)), np.nan)
+                    try:
+                        driver.answer(block, longer, outputs, rtol)
+                    finally:
+                        rows[:] = longer[:, :, : model.length]
                 bar.update(len(block))
 
             return run_batch(batch, shape, out, ranks, work, fields)
+
+    def _filled(self, solutions: Any, rows: np.ndarray) -> Any:
+        places = self._driver.discretisation.places
+        for blocks, row in zip(solutions if self._loads else [solutions], rows):
+            for function, own in zip(blocks if len(places) > 1 else [blocks], places):
+                function.x.array[:] = row[own]
+        return solutions
 
     def _shape(self, width: int) -> tuple[int, ...]:
         return *self._loads, width
@@ -188,10 +202,3 @@ class Problem(ABC):
         self._driver = driver
         self._ranks, assembler = driver.full.layout.ranks, driver.full.assembler
         self._loads = () if driver.discretisation.forms.loads is None else (assembler.load_count,)
-
-
-def filled(functions: Any, rows: np.ndarray) -> Any:
-    """Copy a row into a Function, or one into each of a list, and return that."""
-    for function, row in zip(functions if isinstance(functions, list) else [functions], rows):
-        function.x.array[:] = row
-    return functions

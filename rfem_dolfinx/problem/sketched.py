@@ -13,15 +13,14 @@ from dolfinx import fem
 
 from rfem_dolfinx import arguments
 from rfem_dolfinx.arguments import Default
-from rfem_dolfinx.forms.discretise import discretise
 from rfem_dolfinx.forms.spaces import ranks_of
 from rfem_dolfinx.io import problem_file
 from rfem_dolfinx.io.reduced_file import to_archive
 from rfem_dolfinx.model import ReducedModel
-from rfem_dolfinx.offline.reference_field import choose_reference
 from rfem_dolfinx.options import Basis, PointSources, PointValues, Sketch
 from rfem_dolfinx.parallel.threads import limited_blas
-from rfem_dolfinx.problem.base import Variable, filled
+from rfem_dolfinx.preparation import prepare, with_prior
+from rfem_dolfinx.problem.base import Variable
 from rfem_dolfinx.problem.derivatives import Differentiable
 from rfem_dolfinx.query.driver import Driver
 from rfem_dolfinx.query.summary import Summary
@@ -76,6 +75,7 @@ class SketchedProblem(Differentiable):
         loads: Linear forms and `PointSources`. Load j is ``L + loads[j]``, and each result gets an
             axis over the loads.
         prior: A `RandomField` on the coefficient's space, to which the offline stage is fitted.
+        constraints: `Periodic` conditions, or a finalised ``dolfinx_mpc.MultiPointConstraint``.
         petsc_options: As for ``LinearProblem``. They govern `solve_exact`, and any fall-back.
         petsc_options_prefix: As for ``LinearProblem``.
         form_compiler_options: As for ``LinearProblem``.
@@ -113,13 +113,14 @@ class SketchedProblem(Differentiable):
         parameters: Sequence[Variable] | None = None,
         loads: Sequence[ufl.Form | PointSources] | None = None,
         prior: Any = None,
+        constraints: Sequence[Any] | None = None,
         petsc_options: Mapping[str, Any] | None = None,
         petsc_options_prefix: str | None = None,
         form_compiler_options: Mapping[str, Any] | None = None,
         jit_options: Mapping[str, Any] | None = None,
     ) -> None:
         forms = arguments.read_forms(
-            *(a, L, coefficient, bcs, outputs, parameters, loads),
+            *(a, L, coefficient, bcs, outputs, parameters, loads, constraints),
             petsc_options=petsc_options,
             petsc_options_prefix=petsc_options_prefix,
             form_compiler_options=form_compiler_options,
@@ -129,10 +130,12 @@ class SketchedProblem(Differentiable):
         arguments.check_choices(forms, basis, sketch)
         self._start(forms, bcs, prior)
         with limited_blas(ranks_of(forms.space.mesh)):
-            model = arguments.with_prior(discretise(forms), prior)
-            self.u = arguments.solution_functions(model, u)
-            plan = arguments.make_plan(model, basis, sketch, reference, training, seed)
-            self._adopt(Driver(model, request, plan))
+            variables = arguments.read_variables(forms, prior)
+            reader = variables.coefficient.reader
+            plan = arguments.make_plan(reader, basis, sketch, reference, training, seed)
+            driver = prepare(forms, variables, request, plan, reference)
+            self.u = arguments.solution_functions(driver.discretisation, u)
+            self._adopt(driver)
 
     def solve_exact(self, p: Any = None) -> Any:
         """Return PETSc's full finite element solution, in a second, reused ``Function``."""
@@ -143,7 +146,7 @@ class SketchedProblem(Differentiable):
                 self._exact = arguments.solution_functions(
                     self._driver.discretisation, None, "u_exact"
                 )
-            return filled(self._exact, rows)
+            return self._filled(self._exact, rows)
 
     def estimate_error(self, p: Any = None) -> float:
         """Estimate the relative L2 error of the plain sketch, whichever route `solve` takes.
@@ -171,14 +174,12 @@ class SketchedProblem(Differentiable):
         with self._lock, limited_blas(self._ranks):
             before = self._driver
             old, plan = before.discretisation, before.sketch.plan
-            model = discretise(replace(old.forms, bcs=arguments.as_tuple(self.bcs)))
-            variables = replace(model.variables, expansion=old.variables.expansion)
-            model, field = (
-                replace(model, variables=variables),
-                plan.reference[: model.reader.padded],
+            forms = replace(old.forms, bcs=arguments.as_tuple(self.bcs))
+            request, field = (
+                replace(before.request, loaded=False),
+                plan.reference[: old.reader.padded],
             )
-            plan = replace(plan, reference=choose_reference(model, field, plan.training))
-            self._adopt(Driver(model, replace(before.request, loaded=False), plan))
+            self._adopt(prepare(forms, old.variables, request, plan, field))
             self._driver.stream.counts = before.stream.counts
             self._driver.differentiated = before.differentiated
             before.full.solvers.destroy()
@@ -188,7 +189,7 @@ class SketchedProblem(Differentiable):
         with self._lock:
             self._check()
             sketch = self._driver.sketch
-            problem_file.save(path, self._driver.discretisation, sketch.plan, sketch.build())
+            problem_file.save(path, sketch.weighted, sketch.plan, sketch.build())
 
     @classmethod
     def load(
@@ -208,6 +209,7 @@ class SketchedProblem(Differentiable):
         parameters: Sequence[Variable] | None = None,
         loads: Sequence[ufl.Form | PointSources] | None = None,
         prior: Any = None,
+        constraints: Sequence[Any] | None = None,
         petsc_options: Mapping[str, Any] | None = None,
         petsc_options_prefix: str | None = None,
         form_compiler_options: Mapping[str, Any] | None = None,
@@ -222,7 +224,7 @@ class SketchedProblem(Differentiable):
                 form, load or boundary condition.
         """
         forms = arguments.read_forms(
-            *(a, L, coefficient, bcs, outputs, parameters, loads),
+            *(a, L, coefficient, bcs, outputs, parameters, loads, constraints),
             petsc_options=petsc_options,
             petsc_options_prefix=petsc_options_prefix,
             form_compiler_options=form_compiler_options,
@@ -235,9 +237,8 @@ class SketchedProblem(Differentiable):
         with limited_blas(ranks):
             model = problem_file.discretise_as_saved(forms, archive)
             problem.u = arguments.solution_functions(model, u)
-            model, plan, built = problem_file.restore(
-                path, archive, arguments.with_prior(model, prior)
-            )
+            model = with_prior(model, arguments.read_variables(forms, prior).expansion)
+            model, plan, built = problem_file.restore(path, archive, model)
             problem._adopt(Driver(model, request, plan, built))
         return problem
 
@@ -246,7 +247,7 @@ class SketchedProblem(Differentiable):
         """The `ReducedModel`, whole and in input order. Collective: read it on every rank."""
         with self._lock:
             self._check()
-            model, built = self._driver.discretisation, self._driver.sketch.build()
+            model, built = self._driver.sketch.weighted, self._driver.sketch.build()
             if self._model is None or model.variables.parameters:
                 layout = problem_file.layout_of(model)
                 self._model = ReducedModel(to_archive(built, model.variables, layout))

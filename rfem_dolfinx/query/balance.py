@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from rfem_dolfinx.assembly.any_form import FormAssembler
 from rfem_dolfinx.discrete.block import Block
 from rfem_dolfinx.errors import warn_caller
 from rfem_dolfinx.full.model import FullModel
@@ -14,7 +15,9 @@ class LoadBalance:
     """Warns once. The solvers take the excess out of the load in any case."""
 
     def __init__(self, full: FullModel, has_loads: bool) -> None:
-        self._full, self._has_loads, self._settled = full, has_loads, full.layout.null is None
+        self._full, self._has_loads, layout = full, has_loads, full.layout
+        # Where some dofs are held, their values have a part in the balance.
+        self._settled = layout.null is None or layout.ranks.any(not layout.free.all())
 
     def check(self, block: Block, name: str = "") -> None:
         """Look at the loads of some queries, unless there is nothing more to say. Collective."""
@@ -22,6 +25,8 @@ class LoadBalance:
             return
         full, assembler, layout = self._full, self._full.assembler, self._full.layout
         assert layout.null is not None
+        if isinstance(assembler, FormAssembler):
+            assembler = assembler.unconstrained()
         motions = layout.null.vectors[: layout.owned].T
         for first in range(0, len(block), full.chunk):
             part = block.take(slice(first, first + full.chunk))

@@ -7,16 +7,15 @@ import numpy as np
 
 from rfem_dolfinx.discrete.block import Block
 from rfem_dolfinx.errors import AccuracyWarning, warn_caller
-from rfem_dolfinx.forms.discretise import Discretisation
+from rfem_dolfinx.forms.full_problem import FullProblem
 from rfem_dolfinx.full.model import FullModel, Guess, Solved
 from rfem_dolfinx.full.tolerance import Tolerance
 from rfem_dolfinx.linalg.petsc import PETScSolver
 from rfem_dolfinx.linalg.protocol import Outcome
-from rfem_dolfinx.linalg.select import Solvers
+from rfem_dolfinx.linalg.select import Method, Solvers
 from rfem_dolfinx.offline.build import OfflineOptions
 from rfem_dolfinx.query.audit import Auditor
 from rfem_dolfinx.query.balance import LoadBalance
-from rfem_dolfinx.query.examination import examine
 from rfem_dolfinx.query.route import (
     EXACT,
     MAX_ERROR,
@@ -52,7 +51,7 @@ class Driver:
 
     def __init__(
         self,
-        discretisation: Discretisation,
+        discretisation: FullProblem,
         request: Request,
         plan: OfflineOptions,
         built: ReducedSolver | None = None,
@@ -69,7 +68,7 @@ class Driver:
         self.sketch = SketchModel(discretisation, self.full, plan, built)
         self.stream, self.balance = (
             Stream(),
-            LoadBalance(self.full, discretisation.loads is not None),
+            LoadBalance(self.full, forms.loads is not None),
         )
         self.differentiated = False
         self._most = max(1, _MOST_FORMS // (assembler.load_count + assembler.output_count))
@@ -78,16 +77,19 @@ class Driver:
         self._latest: tuple[tuple[object, ...], Block, Solved] | None = None
 
     def prepare(self) -> None:
-        """Check the problem, and run the offline stage if it is asked for or will be needed."""
+        """Check the request, and run the offline stage if it is asked for or will be needed."""
         plan, route = self.sketch.plan, self.route("solutions")
-        if self.sketch.built is None:
-            examine(self.discretisation, self.full, plan.reference, route.method)
         if not self.discretisation.variables.parameters:
             self.balance.check(Block.of(plan.reference[None]), "the reference field")
         if plan.named or route.name == "sketch":
             self.sketch.build()
         if route.sketch in ("audited", "certified"):
             self.sketch.indicator, self.sketch.bound  # noqa: B018
+
+    @property
+    def method(self) -> Method:
+        """How the full model is solved by default."""
+        return self._choose("solutions", None, 1).method
 
     def route(self, wanted: Wanted, rtol: float | None = None, queries: int = 1) -> Route:
         """Return the route of a call."""
@@ -160,7 +162,7 @@ class Driver:
             tolerance.require(solved.outcome, block.numbers)
             both = np.concatenate([solved.rows - sketched, solved.rows], axis=1)
             if norm == "L2":  # The diagonal mass matrix would overstate a rough error.
-                norms = np.array([self.discretisation.system.norm(row) for row in both[0]])
+                norms = np.array([sketch.weighted.system.norm(row) for row in both[0]])
             else:
                 norms = full.sizes.norms(solved.inverse.systems, both, norm)[0]
             gaps, sizes = np.split(norms, 2)

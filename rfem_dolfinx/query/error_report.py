@@ -66,7 +66,7 @@ def error_report(driver: Driver, block: Block) -> ErrorReport:
     # Imported here, so that the bounds can be used on plain matrices without DOLFINx.
     from rfem_dolfinx.parallel.threads import limited_blas
 
-    model = driver.discretisation
+    model = driver.sketch.weighted
     require_one_load(model, "error_report")
     reduced = driver.sketch.build()
     answers, solution = reduced.solve(block), driver.solve_exact(block)[0]

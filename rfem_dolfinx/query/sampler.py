@@ -17,6 +17,8 @@ class Sampler:
 
     Attributes:
         ranks: The processes that share the mesh.
+        layout: That of the solutions.
+        length: That of a solution as the user has it, with its ghosts.
         reader: The reader of fields.
         variables: The coefficient and the parameters.
         prior: The problem's random field, or None.
@@ -38,6 +40,7 @@ class Sampler:
         self._driver, self._guard, self._samples = driver, guard, samples
         self._route = driver.route("samples", None, samples)
         self.ranks, self.reader, self.prior = driver.full.layout.ranks, model.reader, prior
+        self.layout, self.length = driver.full.layout, model.length
         self.variables, self.outputs = model.variables, model.assembler.output_count
         self.loads = 0 if model.forms.loads is None else model.assembler.load_count
         self.exact = self._route.sketch != "plain" and self._route.tolerance.aim <= EXACT

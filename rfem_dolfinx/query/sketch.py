@@ -8,6 +8,7 @@ from rfem_dolfinx.discrete.block import Block
 from rfem_dolfinx.discrete.signs import keeps_its_sign, reads_function_parameter
 from rfem_dolfinx.errors import ConvergenceError, UnsupportedFormError
 from rfem_dolfinx.forms.discretise import Discretisation
+from rfem_dolfinx.forms.full_problem import FullProblem
 from rfem_dolfinx.full.model import FullModel, Guess
 from rfem_dolfinx.offline.affine_terms import only_constants_change
 from rfem_dolfinx.offline.build import OfflineOptions, build, obstacle
@@ -34,13 +35,25 @@ class SketchModel:
 
     def __init__(
         self,
-        discretisation: Discretisation,
+        discretisation: FullProblem,
         full: FullModel,
         plan: OfflineOptions,
         built: ReducedSolver | None = None,
     ) -> None:
-        self._discretisation, self._full = discretisation, full
-        self.plan, self.built, self.obstacle = plan, built, obstacle(discretisation)
+        self._problem, self._full, self.plan, self.built = discretisation, full, plan, built
+        self.obstacle = (
+            "this problem has full solves only, and no sketch to name, estimate, save or export, "
+            f"since {discretisation.refusal}"
+            if discretisation.refusal
+            else obstacle(self.weighted)
+        )
+
+    @property
+    def weighted(self) -> Discretisation:
+        """The problem, if it has weights. Else this says why it has none."""
+        if not isinstance(self._problem, Discretisation):
+            raise UnsupportedFormError(self.obstacle)
+        return self._problem
 
     def build(self) -> ReducedSolver:
         """Run the offline stage, unless it has run, and return the reduced solver."""
@@ -48,24 +61,20 @@ class SketchModel:
             if self.obstacle:
                 raise UnsupportedFormError(self.obstacle)
             with limited_blas(self._full.layout.ranks):
-                self.built = build(self._discretisation, self._full, self.plan)
+                self.built = build(self.weighted, self._full, self.plan)
         return self.built
 
     @cached_property
     def indicator(self) -> Indicator:
         """The error indicator."""
         with limited_blas(self._full.layout.ranks):
-            return Indicator(
-                self._discretisation.system, self.build().subspace, self._scales_freely
-            )
+            return Indicator(self.weighted.system, self.build().subspace, self._scales_freely)
 
     @cached_property
     def bound(self) -> ResidualBound | None:
         """The residual bound, if the sketch is an exact sum."""
         with limited_blas(self._full.layout.ranks):
-            return residual_bound(
-                self._discretisation, self._full, self.plan.reference, self.build()
-            )
+            return residual_bound(self.weighted, self._full, self.plan.reference, self.build())
 
     @property
     def is_asked_for(self) -> bool:
@@ -77,12 +86,12 @@ class SketchModel:
         """Whether the reduced matrix is an exact sum over Constants, so that it has a `bound`."""
         plan = self.plan
         usual = plan.sketch == RegionSketch() and not plan.is_papers
-        return usual and only_constants_change(self._discretisation)
+        return usual and only_constants_change(self.weighted)
 
     @cached_property
     def misses_the_loads(self) -> bool:
         """Whether a load holds a Function that is a parameter. No basis spans its responses."""
-        system, loads = self._discretisation.system, self._discretisation.loads
+        system, loads = self.weighted.system, self.weighted.loads
         weights, count = system.admissible.weights, system.admissible.operator_terms
         others = [form.weights for form in (loads.weighted if loads else ())]
         mine = reads_function_parameter(weights.formulas[count:], weights.leaves) or any(
@@ -103,7 +112,7 @@ class SketchModel:
     ) -> None:
         """Write the solutions, or their ``outputs``."""
         if block.xi is not None and not self._prior_is_safe:
-            system = self._discretisation.system
+            system = self.weighted.system
             lowest = found.sketched.features[:, : system.admissible.operator_terms, LOWEST]
             if len(rows := np.flatnonzero(~(lowest.max(axis=1) < _NEAR_ZERO))):
                 system.admissible.check(block.take(rows).data, block.numbers[rows], system.ranks)
@@ -137,7 +146,7 @@ class SketchModel:
     @property
     def _scales_freely(self) -> bool:
         """Whether the field is in one term alone, and loads or boundary values alone drive u."""
-        model = self._discretisation
+        model = self.weighted
         system, outputs = model.system, model.outputs
         alone = len(system.admissible.weights.formulas) == 1 and system.fixed is None
         elsewhere = model.assembler.loads_change or (outputs is not None and outputs.weighted)
@@ -149,7 +158,7 @@ class SketchModel:
     @cached_property
     def _prior_is_safe(self) -> bool:
         """Whether every xi is sure to give positive weights, also in cells that are not read."""
-        system, expansion = self._discretisation.system, self._discretisation.variables.expansion
+        system, expansion = self.weighted.system, self.weighted.variables.expansion
         assert expansion is not None
         weights = system.admissible.weights
         formulas = weights.formulas[: system.admissible.operator_terms]

@@ -15,8 +15,9 @@ class Summary:
 
     def __init__(self, driver: Driver) -> None:
         """Add up the sizes over the ranks. Collective."""
-        layout, cells = driver.full.layout, driver.discretisation.cells
-        mine = [len(cells.index), layout.owned, _bytes((layout, driver.sketch.built), set())]
+        layout, topology = driver.full.layout, driver.discretisation.forms.space.mesh.topology
+        cells = topology.index_map(topology.dim).size_local
+        mine = [cells, layout.owned, _bytes((layout, driver.sketch.built), set())]
         self._driver, self._sizes = driver, layout.ranks.sum(np.array(mine))
         self._route = driver.route("solutions")
 

@@ -110,13 +110,14 @@ def monte_carlo(
         raise ValueError(
             "samples, corrections, solutions and the kind of draw must be the same on every rank"
         )
-    solution = problem.u[0] if sampler.loads else problem.u
-    space = solution.function_space
-    layout = zlib.crc32(space.dofmap.list.tobytes()), solution.x.array.size
+    solution = problem.u
+    while isinstance(solution, list):  # The first load's, and the first block's.
+        solution = solution[0]
+    layout = zlib.crc32(solution.function_space.dofmap.list.tobytes()), sampler.length
     if len(set(sharing.gather((*layout, sampler.loads, sampler.outputs, sampler.exact)))) > 1:
         raise ValueError("the ranks of comm must hold the same mesh, function space and problem")
 
-    stream = SampleStream(sampler, space, draw, entropy, bool(solutions))
+    stream = SampleStream(sampler, draw, entropy, bool(solutions))
     paired = 0 if sampler.exact else corrections
     with progress_bar(everyone.rank, "Monte Carlo", samples, "sample") as progress:
         for stage, corrected in ((range(paired), True), (range(paired, samples), False)):

@@ -5,11 +5,8 @@ from collections.abc import Callable
 from typing import Any
 
 import numpy as np
-from dolfinx import fem
 
 from rfem_dolfinx.errors import ConvergenceError, warn_caller
-from rfem_dolfinx.forms.halo import Halo
-from rfem_dolfinx.forms.spaces import lengths
 from rfem_dolfinx.uq.moments import Accumulator, Statistics, Total
 from rfem_dolfinx.uq.random_field import RandomField
 
@@ -31,7 +28,6 @@ class SampleStream:
 
     Args:
         sampler: The problem's cheap and accurate solves.
-        space: The space of its solution.
         draw: A function of a generator, or a random field.
         entropy: The seed, to which each sample adds its index.
         solutions: Whether the solution is summed, or only the outputs.
@@ -40,19 +36,17 @@ class SampleStream:
     def __init__(
         self,
         sampler: Any,
-        space: fem.FunctionSpace,
         draw: Callable[[np.random.Generator], Any] | RandomField,
         entropy: int,
         solutions: bool,
     ) -> None:
         self._sampler = sampler
-        self._space = space
         self._draw = draw
         self._entropy = entropy
         self._in_xi = draw is sampler.prior
         self._loads = (sampler.loads,) if sampler.loads else ()
         loads = max(sampler.loads, 1)
-        self._dofs = loads * lengths(space)[0]
+        self._dofs = loads * sampler.layout.owned
         self._solution = Accumulator(self._dofs) if solutions else None
         self._outputs = Accumulator(loads * sampler.outputs) if sampler.outputs else None
 
@@ -126,12 +120,11 @@ class SampleStream:
         """Return the estimates for the solution, ghosts included, and for the outputs."""
         solution = outputs = None
         if self._solution is not None:
-            owned, padded = lengths(self._space)
-            arrays = self._by_load(self._solution.statistics(total), owned, padded)
-            halo = Halo(self._space)
+            layout, length = self._sampler.layout, self._sampler.length
+            arrays = self._by_load(self._solution.statistics(total), layout.owned, len(layout.free))
             for array in arrays:
-                halo.update_ghosts(array.T)
-            solution = Statistics(*arrays)
+                layout.update_ghosts(array.T)
+            solution = Statistics(*(np.ascontiguousarray(each[..., :length]) for each in arrays))
         if self._outputs is not None:
             count = self._sampler.outputs
             outputs = Statistics(*self._by_load(self._outputs.statistics(total), count, count))

@@ -57,19 +57,18 @@ def terms(parts, weights=WEIGHTS):
     spoiler=terms(UNSUPPORTED),
     spoiled=st.sampled_from([False, False, False, True]),
 )
-def test_a_composed_form_matches_dolfinx_or_is_refused(cell, first, others, load, spoiler, spoiled):
+def test_a_composed_form_matches_dolfinx(cell, first, others, load, spoiler, spoiled):
     case = Case(cell, 4, field=(2,))
     case.a = sum(
         (PARTS | UNSUPPORTED)[part](case, FACTORS[factor](case, WEIGHTS[weight](case.p)))
         for part, weight, factor in [first, *others, *[spoiler] * spoiled]
     )
     case.L, case.bcs = WEIGHTS[load](case.p) * case.v * case.dx, [case.held(0, 0.0, 0.5)]
-    if spoiled:
-        with pytest.raises(rfem.UnsupportedFormError, match="the term"):
-            case.sketched()
-        return
     field = np.random.default_rng(0).uniform(0.5, 1.5, case.owned)
     problem, exact = case.sketched(max_error=None), case.exact(field)
     assert case.error(problem.solve_exact(field), exact) < 1e-10
     # The mesh is so small that the basis is whole, and each cell is a region.
     assert case.error(problem.solve(field), exact) < 1e-4
+    if spoiled:
+        with pytest.raises(rfem.UnsupportedFormError, match=r"no sketch.* the term"):
+            problem.estimate_error(field)

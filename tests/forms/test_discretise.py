@@ -197,14 +197,14 @@ def test_the_coefficient_is_refused_in_a_boundary_condition():
         read(c)
 
 
-def test_a_mixed_function_space_is_refused_as_such():
+def test_a_form_in_blocks_needs_a_load_for_each():
     c = start()
     space = ufl.MixedFunctionSpace(c.V, c.V.clone())
     pairs = zip(ufl.TrialFunctions(space), ufl.TestFunctions(space))
     a = sum(c.p * u * v * c.dx for u, v in pairs)
     for form in (a, ufl.extract_blocks(a)):
-        with pytest.raises(rfem.UnsupportedFormError, match="MixedFunctionSpace"):
-            solution_space(form, c.L, c.p)
+        with pytest.raises(rfem.UnsupportedFormError, match="L has 1 blocks, but a has 2"):
+            rfem.SketchedProblem(form, [c.L], coefficient=c.p)
 
 
 def test_an_undeclared_change_is_described_and_parameters_are_offered():

@@ -38,5 +38,7 @@ def test_a_refusal_names_the_coefficient_that_has_no_name():
     case.p = fem.Function(case.Q)
     case.a = case.p * inner(grad(case.u), grad(case.v)) * case.dx
     case.L = ufl.avg(case.p * case.v) * ufl.dS
-    with pytest.raises(rfem.UnsupportedFormError, match=r"\(coefficient \* v\)\('\+'\).* dS of L"):
-        case.sketched()
+    with pytest.raises(
+        rfem.UnsupportedFormError, match=r"\(coefficient \* v\)\('\+'\).* dS of the load"
+    ):
+        case.sketched(route="sketch")

@@ -1,4 +1,4 @@
-"""What the method does not cover is refused at construction, with the term and the reason."""
+"""Mistakes are refused at construction, and so is a sketch that cannot be, with the reason."""
 
 import basix.ufl
 import numpy as np
@@ -20,7 +20,7 @@ def wind(c):
 
 
 # The fixed Function is named "given" and the coefficient "k": a message must quote the right term.
-BAD_OPERATORS = {
+WITHOUT_A_SKETCH = {
     "convection": (
         lambda c: c.a + wind(c) * c.u.dx(0) * c.v * dx,
         r"the term (?!.*\bk\b).*given.* is not symmetric, as with convection",
@@ -43,12 +43,18 @@ BAD_OPERATORS = {
     ),
     "wave number as coefficient": (
         lambda c: (c.stiffness - c.p**2 * c.u * c.v) * dx,
-        r"\bk\b.* not positive definite",
+        "not positive definite: a term is negative",
     ),
     "hyperbolic": (
         lambda c: c.p * (c.u.dx(0) * c.v.dx(0) - c.u.dx(1) * c.v.dx(1)) * dx,
         "not positive definite",
     ),
+    "interior facets": (
+        lambda c: c.a + ufl.jump(c.u) * ufl.jump(c.v) * ufl.dS,
+        "the term .* interior_facet",
+    ),
+}
+BAD_OPERATORS = {
     "no coefficient": (lambda c: c.stiffness * dx, "'k' does not appear in any term of a = .*grad"),
     "empty subdomain": (
         lambda c: c.stiffness * c.dx + c.p * c.stiffness * c.dx(7),
@@ -56,11 +62,7 @@ BAD_OPERATORS = {
     ),
     "unknown function": (
         lambda c: ufl.bessel_I(0, c.p) * c.stiffness * dx,
-        r"the function of the coefficient .*bessel.*\bk\b.* is unknown",
-    ),
-    "interior facets": (
-        lambda c: c.a + ufl.jump(c.u) * ufl.jump(c.v) * ufl.dS,
-        "the term .* interior_facet",
+        r"FFCx cannot compile the term .*bessel.*\bk\b",
     ),
     "not bilinear": (lambda c: c.p * c.u**2 * c.v * dx, "not bilinear"),
     "residual": (lambda c: c.a - c.L, "ufl.lhs"),
@@ -75,7 +77,7 @@ BAD_OPERATORS = {
 @pytest.mark.parametrize(
     "name",
     [
-        pytest.param(name, marks=[pytest.mark.ranks] * (name in ("convection", "uncovered cells")))
+        pytest.param(name, marks=[pytest.mark.ranks] * (name == "uncovered cells"))
         for name in BAD_OPERATORS
     ],
 )
@@ -86,12 +88,30 @@ def test_operator_is_refused(name):
         case.sketched()
 
 
+@pytest.mark.parametrize(
+    "name",
+    [
+        pytest.param(name, marks=[pytest.mark.ranks] * (name == "convection"))
+        for name in WITHOUT_A_SKETCH
+    ],
+)
+def test_operator_is_solved_in_full_and_its_sketch_is_refused(name):
+    case, (form, reason) = Case(n=4), WITHOUT_A_SKETCH[name]
+    case.a, fields = form(case), case.fields(2)
+    problem = case.sketched()
+    assert case.error(problem.solve_many(fields), case.exact(fields)) < 1e-9
+    with pytest.raises(rfem.UnsupportedFormError, match=f"full solves only.*({reason})"):
+        problem.estimate_error()
+
+
 @pytest.mark.parametrize("given", ["reference", "training"])
 def test_an_indefinite_operator_is_not_blamed_on_the_fields(given):
     case = Case(n=4)
-    case.a = BAD_OPERATORS["wave number as coefficient"][0](case)
-    with pytest.raises(rfem.UnsupportedFormError, match="not positive definite"):
-        case.sketched(**{given: case.fields(2) if given == "training" else case.fields(1)[0]})
+    case.a, fields = WITHOUT_A_SKETCH["wave number as coefficient"][0](case), 5 * case.fields(2)
+    options = {given: fields if given == "training" else fields[0]}
+    assert case.error(case.sketched(**options).solve_many(fields), case.exact(fields)) < 1e-9
+    with pytest.raises(rfem.UnsupportedFormError, match=r"route='sketch'.*not positive definite"):
+        case.sketched(route="sketch", **options)
 
 
 @pytest.mark.parametrize(
@@ -103,7 +123,6 @@ def test_an_indefinite_operator_is_not_blamed_on_the_fields(given):
         (lambda c: Case(n=4).L, "L = .* of the solution's space"),
         (lambda c: fem.form(c.L), "L must be a linear UFL form"),
         (lambda c: None, "L must be a linear UFL form"),
-        (lambda c: ufl.avg(c.p * c.v) * ufl.dS, "of L is an integral of type interior_facet"),
     ],
 )
 def test_load_is_refused(form, reason):
@@ -120,18 +139,18 @@ P1 = basix.ufl.element("Lagrange", "triangle", 1)
     ("element", "reason"),
     [
         (basix.ufl.mixed_element([P1, P1]), "is mixed"),
-        (("DG", 1), "is discontinuous"),
+        (("DG", 1), "has the element DG1"),
         (("N1curl", 1), "has the element"),
         (("CR", 1), "has the element"),
         (basix.ufl.enriched_element([P1, basix.ufl.element("Bubble", "triangle", 3)]), "element"),
     ],
 )
-def test_space_is_refused(element, reason):
+def test_space_has_no_sketch(element, reason):
     case = Case(n=2)
     space = fem.functionspace(case.mesh, element)
     a = case.p * inner(ufl.TrialFunction(space), ufl.TestFunction(space)) * dx
-    with pytest.raises(rfem.UnsupportedFormError, match=f"{reason}.*only continuous Lagrange"):
-        rfem.SketchedProblem(a, ufl.rhs(a), coefficient=case.p)
+    with pytest.raises(rfem.UnsupportedFormError, match=f"route='sketch'.*{reason}"):
+        rfem.SketchedProblem(a, ufl.rhs(a), coefficient=case.p, route="sketch")
 
 
 def test_different_test_and_trial_spaces_are_refused():

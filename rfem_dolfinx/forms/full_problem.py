@@ -1,0 +1,70 @@
+"""The user's problem as the full model takes it, whichever assembler serves it."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from rfem_dolfinx.assembly.protocol import Assembler
+from rfem_dolfinx.discrete.fields import FieldReader
+from rfem_dolfinx.discrete.parameters import ParameterSpace
+from rfem_dolfinx.forms.changes import Watch
+from rfem_dolfinx.forms.definition import Forms
+from rfem_dolfinx.forms.halo import Halo
+from rfem_dolfinx.forms.spaces import lengths
+from rfem_dolfinx.forms.variables import Sources
+
+
+@dataclass(frozen=True, kw_only=True)
+class FullProblem:
+    """The full finite element problem.
+
+    Attributes:
+        forms: What the user wrote.
+        sources: Where the coefficient and the parameters stand in a row of data.
+        assembler: The way from queries to systems.
+        variables: The readers of the coefficient and of the parameters.
+        watch: The guard against changed data.
+        places: Where each of the solution's spaces has its dofs in a row.
+        refusal: Why the problem is no sum of weighted terms, or an empty string.
+    """
+
+    forms: Forms
+    sources: Sources
+    assembler: Assembler
+    variables: ParameterSpace
+    watch: Watch
+    places: tuple[np.ndarray | slice, ...] = (slice(None),)
+    refusal: str = ""
+
+    @property
+    def reader(self) -> FieldReader:
+        """The reader of fields."""
+        return self.variables.coefficient.reader
+
+    @cached_property
+    def length(self) -> int:
+        """That of the user's rows. The assembler's may also hold partners of tied dofs."""
+        return sum(lengths(each)[1] for each in self.forms.spaces)
+
+    def assemble_derivative(self, array: np.ndarray) -> None:
+        """Add up the ranks' parts of derivatives in the coefficient. Collective.
+
+        The coefficient's values, ghosts included, run along the last axis. This works in place,
+        and leaves the ghosts equal to their owners.
+        """
+        ranks = self.reader.ranks
+        if ranks.size == 1:
+            return
+        if self.reader.space is None:
+            array[...] = ranks.sum(array)
+            return
+        rows = array.reshape(int(np.prod(array.shape[:-1])), array.shape[-1])
+        self._field_halo.add_to_owners(rows.T)
+        self._field_halo.update_ghosts(rows.T)
+        if not np.may_share_memory(rows, array):
+            array[...] = rows.reshape(array.shape)
+
+    @cached_property
+    def _field_halo(self) -> Halo:
+        return Halo(self.reader.space)

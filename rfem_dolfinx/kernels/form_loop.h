@@ -1,0 +1,106 @@
+// The loop over cells or facets around one of FFCx's kernels, a query to a lane.
+//
+// The file that includes this defines `tabulate`, and:
+//   SIDES, NODES        the cells of an entity, and the geometry's nodes in each
+//   ROWS, COLUMNS       the shape of one cell's tensor; an entity's is SIDES times that each way
+//   HEIGHT, WIDTH       the shape of an entity's tensor
+//   VALUES, CONSTANTS   the lengths of w and c
+//   EACH_FUNCTION(DO)   DO(index among the terminals, place in w, dofs in a cell) for each
+//   EACH_CONSTANT(DO)   the same, with the place in c and the size
+//   ENTRIES             the entries of the tensor that the kernel writes
+#include <stdlib.h>
+#include <string.h>
+
+// Dof transformations, as sparse matrices: cell c has the entries from starts[kinds[c]] on.
+typedef struct {
+  const int32_t *dofs, *kinds, *starts, *rows, *columns;
+  const double *factors;
+} Space;
+
+typedef struct {
+  int64_t count;
+  const int32_t (*entities)[SIDES][3];  // The cell, the entity's index in it, its permutation.
+  const int32_t (*nodes)[NODES];
+  const double (*points)[3];
+  const int32_t *slots;  // For each entity, where each written entry goes, or -1.
+  Space spaces[];        // The test space, the trial space, then the terminals'.
+} Job;
+
+typedef double loose __attribute__((vector_size(8 * LANES), aligned(8)));
+const int lane_count = LANES;
+// A dof transformation mixes only entries that are written together: those of one element.
+const int written[] = {ENTRIES}, written_count = sizeof written / sizeof *written;
+
+static inline lanes gather(const double *const *rows, int64_t at) {
+  lanes x;
+#pragma GCC unroll 8
+  EACH_LANE x[l] = rows[l][at];
+  return x;
+}
+
+// Multiply n entries of x, which lie `step` apart, by a cell's transformation or its transpose.
+static void transform(const Space *s, int cell, bool transposed, lanes *x, int n, int step) {
+  const int32_t *to = transposed ? s->columns : s->rows, *from = transposed ? s->rows : s->columns;
+  const int first = s->starts[s->kinds[cell]], last = s->starts[s->kinds[cell] + 1];
+  if (first == last) return;
+  lanes old[n];
+  for (int i = 0; i < n; i++) old[i] = x[i * step], x[i * step] = SPREAD(0);
+  for (int k = first; k < last; k++) x[to[k] * step] += s->factors[k] * old[from[k]];
+}
+
+// Add lane l of entry k to out[its slot * stride + l], for the first `used` lanes.
+// Terminal t of lane l reads rows[t][l]. Returns 1 if there was no memory.
+int assemble(const Job *job, const double *const (*rows)[LANES], double *out, int64_t stride,
+             int used) {
+  const size_t bytes = (HEIGHT * WIDTH + VALUES + CONSTANTS + 1) * sizeof(lanes);
+  lanes *A = aligned_alloc(sizeof(lanes), bytes);
+  if (!A) return 1;
+  memset(A, 0, bytes);
+  lanes *w = A + HEIGHT * WIDTH, *c = w + VALUES;
+  double *sink = (double *)(c + CONSTANTS);
+  const Space *test = job->spaces, *trial = test + 1;
+  const int count = sizeof written / sizeof *written;
+
+#define READ_CONSTANT(t, place, n) \
+  for (int i = 0; i < n; i++) c[place + i] = gather(rows[t], i);
+  EACH_CONSTANT(READ_CONSTANT)
+
+  for (int64_t e = 0; e < job->count; e++) {
+    double x[SIDES][NODES][3];
+    int local[SIDES];
+    uint8_t permutation[SIDES];
+    for (int side = 0; side < SIDES; side++) {
+      const int64_t cell = job->entities[e][side][0];
+      local[side] = job->entities[e][side][1], permutation[side] = job->entities[e][side][2];
+      for (int i = 0; i < NODES; i++) memcpy(x[side][i], job->points[job->nodes[cell][i]], 24);
+#define READ_FUNCTION(t, place, n)                                               \
+  {                                                                              \
+    const Space *s = job->spaces + 2 + t;                                        \
+    lanes *to = w + place + side * n;                                            \
+    for (int i = 0; i < n; i++) to[i] = gather(rows[t], s->dofs[cell * n + i]);  \
+    if (s->kinds) transform(s, cell, true, to, n, 1);                            \
+  }
+      EACH_FUNCTION(READ_FUNCTION)
+    }
+    tabulate(A, w, c, &x[0][0][0], local, permutation);
+    for (int side = 0; side < SIDES; side++) {
+      const int cell = job->entities[e][side][0];
+      for (int j = 0; test->kinds && j < WIDTH; j++)
+        transform(test, cell, false, A + side * ROWS * WIDTH + j, ROWS, WIDTH);
+      for (int i = 0; trial->kinds && i < HEIGHT; i++)
+        transform(trial, cell, false, A + i * WIDTH + side * COLUMNS, COLUMNS, 1);
+    }
+    for (int i = 0; i < count; i++) {
+      const int k = written[i], slot = job->slots[e * count + i];
+      double *to = slot < 0 ? sink : out + slot * stride;
+      if (used == LANES) {
+        *(loose *)to += A[k];
+      } else {
+        for (int l = 0; l < used; l++) to[l] += A[k][l];
+      }
+      A[k] = SPREAD(0);
+    }
+  }
+  free(A);
+  return 0;
+}
