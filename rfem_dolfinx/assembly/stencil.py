@@ -1,6 +1,7 @@
 """The stored map from cell weights to a matrix's values."""
 
 from collections.abc import Sequence
+from typing import Literal
 
 import numpy as np
 
@@ -31,7 +32,10 @@ class Stencil:
         kept = np.logical_or.reduce([_significant(each, dofs.shape[1]) for each, _ in every])
         starts, columns, self._slots = _pruned_pattern(dofs, len(system.free), kept)
         ignores = all(each for _, each in every)
-        self.pattern = Pattern(starts, columns, system.block, "zero" if ignores else "stored")
+        stiffnesses = np.sum([_is_stiffness(each, dofs.shape[1]) for each, _ in every], axis=0)
+        scaled = not system.ranks.any((stiffnesses > 1).any())
+        sums: Literal["zero", "stored"] = "zero" if ignores else "stored"
+        self.pattern = Pattern(starts, columns, system.block, sums, scaled=scaled)
         self._entries, self._sums = self._scatters(every[: len(system.terms.matrices)])
         self._fixed = None
         if system.fixed is not None:
@@ -85,6 +89,13 @@ class Stencil:
         slots = self.pattern.sums.start + self._dofs[:, :, None] * block + np.arange(block)
         summed = {at: matrices @ sums.reshape(len(i), -1) for at, matrices in summed.items()}
         return entries, scatters(slots.reshape(cells, corners * block), summed)
+
+
+def _is_stiffness(matrices: np.ndarray, corners: int) -> np.ndarray:
+    """Tell which packed cell matrices are neither zero nor like a mass, which resists constants."""
+    traces = matrices[:, diagonal_of(corners)].sum(axis=1)
+    totals = 2 * matrices.sum(axis=1) - traces
+    return np.asarray(matrices.any(axis=1) & ~((traces > 0) & (2 * totals > traces)))
 
 
 def _significant(matrices: np.ndarray, corners: int) -> np.ndarray:

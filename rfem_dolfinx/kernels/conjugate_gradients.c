@@ -20,7 +20,7 @@ void peaks(int64_t size, const double *const *rows, double *found) {
 void to_lanes(int64_t size, const double *const *rows, const double *scales, lanes *out) {
   EACH(i, size) {
     lanes value;
-    _Pragma("GCC unroll 16") EACH(lane, LANES) LANE(value, lane) = rows[lane][i] * scales[lane];
+    UNROLL(lane, LANES) LANE(value, lane) = rows[lane][i] * scales[lane];
     out[i] = value;
   }
 }
@@ -49,21 +49,21 @@ void residual(const Grid *grid, const entry *values, int64_t differences, const 
   memset(totals, 0, 3 * LANES * sizeof(double));
   EACH(row, g.size) {
     const uint64_t mine = (uint64_t)row % BLOCK;
-    const lanes *node = x + row - mine, own = diagonal[row] * x[row];
+    const lanes *node = x + row - mine, here = x[row], own = diagonal[row] * here;
     lanes total = (1 - anchored) * own, gross = total * x[row];
     ROW(k, g, row) {
-      __builtin_prefetch((char *)(values + k) + AHEAD);
+      FETCH(values + k, 1);
       const uint64_t column = g.columns[k], other = column % BLOCK;
       const lanes pull = values[k] * (x[column] - anchored * node[other]);
-      const lanes back = x[row] - anchored * x[column - other + mine];
+      const lanes back = here - anchored * x[column - other + mine];
       total += pull;
       force[column] += values[k] * back;
-      gross = lanes_plus_magnitude(gross, pull * back);
+      gross += MAGNITUDE(pull * back);
     }
     if (sums) EACH(other, BLOCK) {
       const lanes pull = sums[row * BLOCK + other] * node[other];
       total += pull;
-      gross = lanes_plus_magnitude(gross, pull * x[row]);
+      gross += MAGNITUDE(pull * x[row]);
     }
     force[row] = total;
     parts[1] += gross;

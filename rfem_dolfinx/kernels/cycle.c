@@ -4,42 +4,49 @@
 
 #include "multigrid.h"
 
-/* Solve (L + D) x = right, and leave the residual in `upper`.
+/* Solve (L + D) x = right, and leave the residual in `upper` and x' D x in `sum`.
 
 If there are `steps`, alpha and beta, first finish the step of conjugate gradients whose cycle gave
 z and `upper`: product = A z + beta * product, and right -= alpha * product. */
 void sweep_down(const Grid *grid, const entry *values, const entry *inverse, lanes *right, lanes *x,
-                lanes *upper, const lanes *z, lanes *product, const lanes *steps) {
+                lanes *upper, const lanes *z, lanes *product, const lanes *steps, double *sum) {
   const Grid g = *grid;
   const lanes zero = {0};
+  lanes part = zero;
+  memset(sum, 0, LANES * sizeof(double));
   EACH(row, g.owned) {
-    lanes rest = right[row], below = zero;
-    if (steps) {
-      lanes total = upper[row] + steps[1] * product[row];
-      ROW(k, g, row) {
-        __builtin_prefetch((char *)(values + k) + AHEAD);
-        total += values[k] * z[g.columns[k]];
-        below += values[k] * x[g.columns[k]];
-      }
-      product[row] = total;
-      right[row] = rest -= steps[0] * total;
-    } else {
-      ROW(k, g, row) {
-        __builtin_prefetch((char *)(values + k) + AHEAD);
-        below += values[k] * x[g.columns[k]];
-      }
+    /* Two of each sum, so that an addition need not wait for the one before it. */
+    lanes rest = right[row], below[2] = {0}, total[2] = {0};
+    int64_t k = g.starts[row];
+    const int64_t end = g.starts[row + 1];
+#define GATHER(k, half)                       \
+  below[half] += values[k] * x[g.columns[k]]; \
+  if (steps) total[half] += values[k] * z[g.columns[k]];
+    for (; k + 1 < end; k += 2) {
+      FETCH(values + k, 1);
+      GATHER(k, 0) GATHER(k + 1, 1)
     }
-    const lanes solved = x[row] = (rest - below) * inverse[row];
+    if (k < end) { GATHER(k, 1) }
+    if (steps) {
+      product[row] = upper[row] + steps[1] * product[row] + total[0] + total[1];
+      right[row] = rest -= steps[0] * product[row];
+    }
+    rest -= below[0] + below[1];
+    const lanes solved = x[row] = rest * inverse[row];
+    part += solved * rest;
+    if (row % RUN == 0) flush(&part, 1, sum);
     upper[row] = zero;
     ROW(k, g, row) upper[g.columns[k]] -= values[k] * solved;
   }
+  flush(&part, 1, sum);
 }
 
 /* Set `coarse` to P' fine. */
 void restrict_to(const Grid *grid, int64_t count, const lanes *fine, lanes *coarse) {
   const Grid g = *grid;
   memset(coarse, 0, count * sizeof(lanes));
-  EACH(at, g.owned * REACH) coarse[g.targets[at]] += fine[at / REACH] * (real)g.factors[at];
+  EACH(row, g.owned) UNROLL(s, REACH)
+    coarse[g.targets[row * REACH + s]] += fine[row] * g.factors[row * REACH + s];
 }
 
 /* Add weight * P coarse to x, and clear `upper`. */
@@ -48,34 +55,32 @@ void prolong(const Grid *grid, double weight, const lanes *coarse, lanes *x, lan
   EACH(row, g.size) {
     lanes total = {0};
     upper[row] = total;
-    EACH(s, REACH) total += coarse[g.targets[row * REACH + s]] * (real)g.factors[row * REACH + s];
+    UNROLL(s, REACH) total += coarse[g.targets[row * REACH + s]] * g.factors[row * REACH + s];
     x[row] += total * (real)weight;
   }
 }
 
 /* Sweep backward over x, and leave (D + L') x in `upper`.
 
-The three sums get the products of the new x with `right`, A x and D x. */
+The two sums get the products of the new x with A x and D x. */
 void sweep_up(const Grid *grid, const entry *values, const entry *inverse, const lanes *right,
               lanes *x, lanes *upper, double *sums) {
   const Grid g = *grid;
-  lanes parts[3] = {0};
-  memset(sums, 0, 3 * LANES * sizeof(double));
+  lanes parts[2] = {0};
+  memset(sums, 0, 2 * LANES * sizeof(double));
   for (int64_t row = g.owned - 1; row >= 0; row--) {
     lanes rest = right[row];
-    __builtin_prefetch((char *)(right + row) - AHEAD);
-    __builtin_prefetch((char *)(inverse + row) - AHEAD);
-    ROW(k, g, row) {
-      __builtin_prefetch((char *)(values + k) - 2 * AHEAD);
+    FETCH(right + row, -1), FETCH(inverse + row, -1), FETCH(g.columns + g.starts[row], -1);
+    ROW_BACKWARD(k, g, row) {
+      FETCH(values + k, -1);
       rest -= values[k] * x[g.columns[k]];
     }
     const lanes above = upper[row], solved = x[row] = (rest - above) * inverse[row];
     upper[row] = rest;
-    ROW(k, g, row) upper[g.columns[k]] += values[k] * solved;
-    parts[0] += solved * right[row];
-    parts[1] += solved * (rest + above);
-    parts[2] += solved * (rest - above);
-    if (row % RUN == 0) flush(parts, 3, sums);
+    ROW_BACKWARD(k, g, row) upper[g.columns[k]] += values[k] * solved;
+    parts[0] += solved * (rest + above);
+    parts[1] += solved * (rest - above);
+    if (row % RUN == 0) flush(parts, 2, sums);
   }
 }
 

@@ -2,42 +2,53 @@
 
 #include "multigrid.h"
 
-/* Set `coarse` to P' A P. Entry k joins coarse dofs i > j at `starts[i] + shifts[k] + j`. */
+/* How many scattered entries to ask for before they are needed. */
+#define LOOK_AHEAD 64
+
+/* Set `coarse` to P' A P, as the sum of P' (L + D / 2) P and its transpose.
+
+Where entry k joins coarse dofs i > j, their own entry is at `starts[i] + shifts[k] + j`. */
 void galerkin(const Grid *fine, const Grid *next, const int32_t *shifts, const entry *values,
               entry *coarse) {
   const Grid g = *fine, c = *next;
-  const entry *diagonal = values + g.starts[g.size];
-  const int64_t first = c.starts[c.size];
-  memset(coarse, 0, (first + c.size) * sizeof(entry));
+  const int64_t diagonal = c.starts[c.size];
+  memset(coarse, 0, (diagonal + c.size) * sizeof(entry));
   EACH(row, g.size) {
-    const int32_t *mine = g.targets + row * REACH;
-    const double *factors = g.factors + row * REACH;
+    int64_t mine[REACH];
+    real factors[REACH];
+    UNROLL(s, REACH) mine[s] = g.targets[row * REACH + s], factors[s] = g.factors[row * REACH + s];
     if (factors[0] == 0) continue;
-    entry own[REACH];
-    EACH(s, REACH) own[s] = diagonal[row] * (real)(factors[s] * factors[s]);
+    const int64_t home = mine[0] - (uint64_t)mine[0] % MOTIONS;
+    entry own[MOTIONS] = {0}; /* The row of (L + D / 2) P, within the dof's own aggregate. */
+    UNROLL(s, REACH) own[mine[s] - home] += values[g.starts[g.size] + row] * (factors[s] / 2);
     ROW(k, g, row) {
-      __builtin_prefetch((char *)(values + k) + AHEAD);
-      const int64_t column = g.columns[k];
-      if (shifts[k] == INT32_MIN) continue;
-      _Pragma("GCC unroll 3") EACH(t, REACH) {
-        const entry part = values[k] * (real)g.factors[column * REACH + t];
-        _Pragma("GCC unroll 3") EACH(s, REACH) {
-          const int64_t i = mine[s], j = g.targets[column * REACH + t];
-          const int64_t high = i > j ? i : j, low = i > j ? j : i;
-          if (i == j) own[s] += part * (real)(2 * factors[s]);
-          else coarse[c.starts[high] + shifts[k] + low] += part * (real)factors[s];
+      const int64_t at = g.columns[k] * (int64_t)REACH, shift = shifts[k], first = g.targets[at];
+      const entry value = values[k];
+      FETCH(values + k, 1);
+      if (shift == INT32_MIN) continue;
+      if (MOTIONS == 1) { /* A branch would cost more than the sum. */
+        const int64_t high = MAX(home, first), across = c.starts[high] + shift + home + first - high;
+        const int64_t within = -(home == first);
+        coarse[(across & ~within) | ((diagonal + home) & within)] += value;
+      } else if (first < home) {
+        entry *rows[REACH];
+        UNROLL(s, REACH) rows[s] = coarse + c.starts[mine[s]] + shift;
+        UNROLL(t, REACH) {
+          const int64_t other = g.targets[at + t];
+          const entry part = value * g.factors[at + t];
+          UNROLL(s, REACH) rows[s][other] += part * factors[s];
         }
-      }
+      } else if (first >= home + MOTIONS) UNROLL(t, REACH) {
+        entry *other = coarse + c.starts[g.targets[at + t]] + shift, part = value * g.factors[at + t];
+        UNROLL(s, REACH) other[mine[s]] += part * factors[s];
+      } else UNROLL(t, REACH) own[g.targets[at + t] - home] += value * g.factors[at + t];
     }
-    EACH(s, REACH) {
-      coarse[first + mine[s]] += own[s];
-      EACH(t, s) {
-        const int64_t high = mine[s] > mine[t] ? mine[s] : mine[t], low = mine[s] + mine[t] - high;
-        if (high != low)
-          coarse[c.starts[high + 1] - high + low] += diagonal[row] * (real)(factors[s] * factors[t]);
-      }
+    UNROLL(s, REACH) UNROLL(j, MOTIONS) {
+      const int64_t high = MAX(mine[s], home + j), low = mine[s] + home + j - high;
+      coarse[high == low ? diagonal + high : c.starts[high + 1] - high + low] += own[j] * factors[s];
     }
   }
+  EACH(i, c.size) coarse[diagonal + i] *= 2;
 }
 
 /* Invert a diagonal on the unknowns, and give the greatest of the inverse and of its ratios. */
@@ -57,7 +68,7 @@ void invert(const Grid *grid, const entry *diagonal, const entry *weights, entry
 void lump(const Grid *grid, int64_t count, const entry *weights, entry *coarse) {
   memset(coarse, 0, count * sizeof(entry));
   EACH(at, grid->owned * REACH)
-    coarse[grid->targets[at]] += weights[at / REACH] * (real)(grid->factors[at] * grid->factors[at]);
+    coarse[grid->targets[at]] += weights[at / REACH] * grid->factors[at] * grid->factors[at];
 }
 
 /* Factorise as L D L' within the envelope. Row i ends with 1 / D[i], just before `ends[i + 1]`. */
@@ -74,8 +85,8 @@ void factorise(const Grid *grid, const int64_t *ends, const entry *values, entry
       const entry *other = factor + ends[j + 1] - 1 - j;
       int64_t k = j + 1 - (ends[j + 1] - ends[j]);
       entry sums[4] = {row[j], zero, zero, zero};
-      for (k = k > first ? k : first; k + 4 <= j; k += 4)
-        _Pragma("GCC unroll 4") EACH(part, 4) sums[part] -= row[k + part] * other[k + part];
+      for (k = MAX(k, first); k + 4 <= j; k += 4)
+        UNROLL(part, 4) sums[part] -= row[k + part] * other[k + part];
       for (; k < j; k++) sums[0] -= row[k] * other[k];
       row[j] = sums[0] + sums[1] + sums[2] + sums[3];
     }
@@ -101,8 +112,10 @@ void poincare(int64_t count, const int32_t *sizes, const int64_t *starts, const 
     const int64_t size = sizes[each];
     entry worst = {0};
     memset(work, 0, size * (size + 1) / 2 * sizeof(entry));
-    for (int64_t k = starts[each]; k < starts[each + 1]; k++)
-      work[slots[k]] = plus_magnitude(work[slots[k]], values[places[k]]);
+    for (int64_t k = starts[each], end = starts[each + 1]; k < end; k++) {
+      __builtin_prefetch(values + places[k + LOOK_AHEAD < starts[count] ? k + LOOK_AHEAD : k]);
+      work[slots[k]] += MAGNITUDE(values[places[k]]);
+    }
     for (int64_t i = size - 1; i > 0; i--) {
       const entry *links = work + i * (i + 1) / 2, weight = links[i];
       entry conductance = least * weight, rest = {0};

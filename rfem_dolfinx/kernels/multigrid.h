@@ -1,8 +1,11 @@
 /* The types of the multigrid's kernels.
 
-The loader defines REAL, the type of a number; LANES, the number of systems; WIDTH, the number of
-their matrices, which is one or LANES; BLOCK, the components at a node; and REACH, the coarse dofs
-that a dof draws on. A matrix is L + D + L', and its values are the rows of L and then D. */
+The loader defines REAL, the type of a number, and BITS, an unsigned one as large;
+LANES, the number of systems; WIDTH, the number of
+their matrices, which is one or LANES; BLOCK and MOTIONS, the dofs of a fine node and of a coarse
+one; and REACH, the coarse dofs that a dof draws on.
+
+A matrix is L + D + L', and its values are the rows of L and then D. */
 
 #include <stdint.h>
 #include <string.h>
@@ -11,11 +14,15 @@ typedef REAL real;
 
 #define VECTOR(type, count) type __attribute__((vector_size(sizeof(type) * (count))))
 #define EACH(i, end) for (int64_t i = 0; i < (end); i++)
+#define UNROLL(i, end) _Pragma("GCC unroll 16") EACH(i, end)
+#define MAX(a, b) ((a) > (b) ? (a) : (b))
 #define ROW(k, grid, row) \
   for (int64_t k = (grid).starts[row], last = (grid).starts[(row) + 1]; k < last; k++)
+#define ROW_BACKWARD(k, grid, row) \
+  for (int64_t k = (grid).starts[(row) + 1] - 1, last = (grid).starts[row]; k >= last; k--)
 #define LANE(value, lane) ((real *)&(value))[lane]
-/* The bytes by which a sweep fetches the matrix ahead of its use. */
-#define AHEAD 1024
+/* A pass waits on memory, unless it asks for the matrix a page before it needs it. */
+#define FETCH(pointer, sign) __builtin_prefetch((const char *)(pointer) + (sign) * 4096)
 
 /* A number for each system, and one for each matrix. */
 #if LANES == 1
@@ -37,22 +44,17 @@ typedef struct {
   const uint8_t *unknown;
   const double *mass;
   const int32_t *targets;
-  const double *factors;
+  const float *factors;
 } Grid;
 
-/* The compiler turns these loops into single instructions. The greater of x and NaN is NaN. */
-#define ABSOLUTE(x) _Generic(x, float: __builtin_fabsf, double: __builtin_fabs)(x)
-#define ELEMENTWISE(name, type, formula)                        \
-  static inline type name(type left, type right) {              \
-    _Pragma("GCC unroll 16") EACH(lane, sizeof(type) / sizeof(real)) { \
-      real x = LANE(left, lane), y = LANE(right, lane);         \
-      LANE(left, lane) = formula;                               \
-    }                                                           \
-    return left;                                                \
-  }
-ELEMENTWISE(greater, entry, x > y ? x : y)
-ELEMENTWISE(plus_magnitude, entry, x + ABSOLUTE(y))
-ELEMENTWISE(lanes_plus_magnitude, lanes, x + ABSOLUTE(y))
+/* The magnitude of each number, which is all its bits but the first. */
+#define MAGNITUDE(x) ({ \
+  union { __typeof__((x) + 0) number; VECTOR(BITS, sizeof(x) / sizeof(real)) bits; } each = {x}; \
+  each.bits &= (BITS)-1 >> 1; \
+  each.number; })
+
+/* The greater of two, to rounding, if neither is negative. With NaN it is NaN. */
+static inline entry greater(entry x, entry y) { return (x + y + MAGNITUDE(x - y)) / 2; }
 
 /* Sums over the rows are kept in registers for so many rows, and then added in float64. */
 #define RUN 64

@@ -25,10 +25,10 @@ class Kernels:
         return call
 
 
-def kernels(name: str, dtype: type, width: int, lanes: int, block: int, reach: int) -> Kernels:
+def kernels(name: str, dtype: type, width: int, lanes: int, **sizes: int) -> Kernels:
     """Load a file that includes ``multigrid.h``, which explains the numbers."""
-    real = "float" if dtype is np.float32 else "double"
-    return Kernels(name, REAL=real, WIDTH=width, LANES=lanes, BLOCK=block, REACH=reach)
+    real, bits = ("float", "uint32_t") if dtype is np.float32 else ("double", "uint64_t")
+    return Kernels(name, REAL=real, BITS=bits, WIDTH=width, LANES=lanes, **sizes)
 
 
 def record(*fields: int | np.ndarray) -> np.ndarray:
@@ -39,6 +39,8 @@ def record(*fields: int | np.ndarray) -> np.ndarray:
 
 def _argument(value: Any) -> Any:
     if isinstance(value, np.ndarray):
+        if value.size and value.flags.writeable:  # This way takes a fifth of the time.
+            return ctypes.byref(ctypes.c_char.from_buffer(value))
         return ctypes.c_void_p(value.ctypes.data)
     if value is None:
         return None

@@ -5,7 +5,8 @@ not cross between ranks, and each rank holds all of every coarse grid.
 """
 
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, reduce
+from operator import add
 
 import numpy as np
 from scipy import linalg, sparse
@@ -19,12 +20,12 @@ from rfem_dolfinx.parallel.comm import Ranks
 
 # A link below this share of a node's strongest is ignored, so that aggregates of thin cells grow
 # across them. A larger share gives smaller aggregates, and more work on the coarse grids.
-_WEAK = 0.25
+_WEAK = 0.1
 # A positive entry does not make its two dofs move together, and counts for this share of its size.
 _POSITIVE = 0.05
 # A grid is factorised if that takes fewer multiply-adds than this for each of the finest matrix's
-# values, which is about the time of one step.
-_FACTOR_WORK = 8.0
+# values, which is about the time of a step.
+_FACTOR_WORK = 16.0
 # On an aggregate, a motion with less than this share of its mass outside the span of the others
 # is left out. That happens where the nodes lie in a line.
 _DEPENDENT = 1e-6
@@ -39,7 +40,7 @@ class Transfer:
 
     Attributes:
         targets: Shape ``(dofs, reach)``: the coarse dofs that each dof draws on, in int32.
-        factors: The same shape: by how much. They are zero on held dofs.
+        factors: The same shape, in float32: by how much. They are zero on held dofs.
         shifts: What takes each entry below the diagonal to its coarse ones: see ``hierarchy.c``.
         networks: The aggregates' inner links.
     """
@@ -108,7 +109,7 @@ def coarsen(pattern: Pattern, layout: Layout, values: np.ndarray) -> list[Grid]:
         prolong = sparse.csr_array(
             (factors.ravel(), targets.ravel(), starts), (len(factors), coarse.size)
         )
-        masses = sum(ranks.gather(prolong.T @ masses @ prolong))
+        masses = reduce(add, ranks.gather(prolong.T @ masses @ prolong))
         null, ranks = ranks.sum(prolong.T @ null), Ranks()
         grid = Grid(coarse, coarse.size, masses.diagonal() > 0, masses.diagonal())
     return [*grids, replace(grid, unknown=_independent(grid, masses, null))]
@@ -126,12 +127,7 @@ def _label(grid: Grid, links: _Links, shared: Layout | None) -> tuple[np.ndarray
     rows, columns, entries = links
     inner = live[rows] & live[columns] & (rows != columns)
     lower = sparse.csr_array((entries[inner], (rows[inner], columns[inner])), shape=(size, size))
-    lower.data = np.maximum(-lower.data, _POSITIVE * lower.data) + np.finfo(float).tiny
-    graph = (lower + lower.T).tocsr()
-    if graph.nnz:
-        strongest = np.repeat(graph.max(axis=1).toarray().ravel(), np.diff(graph.indptr))
-        graph.data[graph.data < _WEAK * strongest] = 0.0
-        graph.eliminate_zeros()
+    graph = _strong(lower)
     labels = np.full(size, -1)
     arrays = graph.indptr.astype(np.int64), graph.indices.astype(np.int64), graph.data
     Kernels("aggregation").aggregate(size, *arrays, labels)
@@ -145,6 +141,25 @@ def _label(grid: Grid, links: _Links, shared: Layout | None) -> tuple[np.ndarray
         shared.update_ghosts(by_dof)
         labels = by_dof[::block].astype(int)
     return labels, max(sum(counts), 1)
+
+
+def _strong(lower: sparse.csr_array) -> sparse.csr_array:
+    """Return each node's strong links, given the entries between nodes below the diagonal.
+
+    A negative entry may only make up for positive ones, as on a thin hexahedron's diagonals. So a
+    link is weak up to the share of the negative entries that those cancel, or to half.
+    """
+    lower.data[lower.data == 0] = np.finfo(float).tiny
+    graph = (lower + lower.T).tocsr()
+    lengths = np.diff(graph.indptr)
+    starts, strengths = graph.indptr[:-1][lengths > 0], np.fmax(-graph.data, _POSITIVE * graph.data)
+    cancelled = np.add.reduceat(np.fmax(graph.data, 0.0), starts) / np.add.reduceat(
+        strengths, starts
+    )
+    least = np.clip(cancelled, _WEAK, 0.5) * np.maximum.reduceat(strengths, starts)
+    graph.data = np.where(strengths >= np.repeat(least, lengths[lengths > 0]), strengths, 0.0)
+    graph.eliminate_zeros()
+    return graph
 
 
 def _coarse_links(links: _Links, labels: np.ndarray, total: int, ranks: Ranks) -> _Links:
@@ -188,8 +203,7 @@ def _independent(grid: Grid, masses: sparse.csr_array, null: np.ndarray) -> np.n
         kept[:, j] = grams[:, j, j] > _DEPENDENT * grid.mass[dofs[:, j]]
         column = grams[:, j] / np.sqrt(np.where(kept[:, j], grams[:, j, j], np.inf))[:, None]
         grams -= column[:, :, None] * column[:, None, :]
-    kept = kept.ravel()
     if null.shape[1]:
-        scaled = null.T / np.sqrt(np.where(kept, grid.mass, np.inf))
-        kept[linalg.qr(scaled, mode="r", pivoting=True)[1][: len(scaled)]] = False
-    return kept
+        scaled = null.T / np.sqrt(np.where(kept.ravel(), grid.mass, np.inf))
+        kept.flat[linalg.qr(scaled, mode="r", pivoting=True)[1][: len(scaled)]] = False
+    return kept.ravel()

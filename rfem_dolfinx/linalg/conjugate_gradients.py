@@ -5,7 +5,7 @@ The curvature follows from the cycle's own sums, as in Chronopoulos and Gear, J.
 """
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from itertools import islice
 
 import numpy as np
 
@@ -15,22 +15,11 @@ from rfem_dolfinx.linalg.aggregation import Grid
 from rfem_dolfinx.linalg.hierarchy import Hierarchy
 from rfem_dolfinx.linalg.layout import Layout
 from rfem_dolfinx.linalg.protocol import Norm
-from rfem_dolfinx.linalg.stopping import GaussRadau
+from rfem_dolfinx.linalg.stopping import Aim, GaussRadau, Monitor, Spectrum, Step
 from rfem_dolfinx.linalg.v_cycle import VCycle
 
 # A new start, from the true residual, is made only if the last has cut the error by this factor.
 _PROGRESS = 0.5
-# The chance that a random load hides some eigenvector from `lowest_eigenvalue` is about this.
-_CHANCE = 1e-2
-
-
-@dataclass(frozen=True)
-class Aim:
-    """What to iterate for: a relative error in a norm, within a budget of steps."""
-
-    rtol: float
-    norm: Norm
-    budget: int
 
 
 class ConjugateGradients:
@@ -38,7 +27,7 @@ class ConjugateGradients:
 
     Attributes:
         numbers: Its own room for a block's matrices.
-        steps: How many it has taken in all.
+        lanes: How many systems it takes.
     """
 
     # Its vectors, and those of the cycle on all grids.
@@ -49,24 +38,23 @@ class ConjugateGradients:
     ) -> None:
         """Allocate for ``lanes`` systems, with one matrix or with as many."""
         self._grid, self._layout, size = grids[0], layout, grids[0].pattern.size
-        self.numbers = Hierarchy(grids, layout, width, dtype)
+        self.numbers, self.lanes = Hierarchy(grids, layout, width, dtype), lanes
         self._cycle = VCycle(grids, layout, lanes, dtype)
         self._run = self.numbers.kernels("conjugate_gradients", lanes)
         self._sweeps = self.numbers.kernels("cycle", lanes)
         work = aligned(4 * size, lanes, dtype).reshape(4, size, lanes)
         self._guess, self._force, self._direction, self._correction = work
-        self._lengths, self._rounding = aligned(2, lanes, dtype), float(np.finfo(dtype).epsneg)
-        self._null = None
+        self._lengths, self._rounding = aligned(2, lanes, dtype), float(np.finfo(dtype).eps)
+        self._null: np.ndarray | None = None
         if layout.null is not None:
             weighted = layout.null.vectors.T * self._grid.mass
             gram = layout.ranks.sum(weighted @ layout.null.vectors)
             self._null = np.linalg.solve(np.linalg.cholesky(gram), weighted).astype(dtype)
-        self.steps = 0
 
     def solve(
         self,
         numbers: Hierarchy,
-        lowest: np.ndarray,
+        spectrum: Spectrum,
         loads: list[np.ndarray],
         solutions: list[np.ndarray],
         aim: Aim,
@@ -75,8 +63,7 @@ class ConjugateGradients:
 
         Args:
             numbers: The matrices.
-            lowest: For each lane, a lower estimate of the preconditioned matrix's eigenvalues, or
-                NaN if the lane is to be left alone.
+            spectrum: Their eigenvalues. It has a ``lowest`` for each lane, or NaN to leave it be.
             loads: A row for each lane.
             solutions: The same.
             aim: When to stop.
@@ -84,38 +71,42 @@ class ConjugateGradients:
         Returns:
             A bound on each lane's relative error, and whether it has run out of steps.
         """
-        errors, spent = np.full(len(lowest), np.inf), np.zeros(len(lowest), dtype=bool)
-        wanted, first = lowest > 0, True
+        rule, wanted, first = GaussRadau(spectrum.lowest), spectrum.lowest > 0, True
+        errors, spent = np.full(len(wanted), np.inf), np.zeros(len(wanted), dtype=bool)
         while wanted.any():
             units, sums = self._start(numbers, loads, solutions)
-            rule = GaussRadau(lowest)
-            found, spent_now = self._iterate(numbers, rule, sums, wanted, aim)
+            rule = GaussRadau(rule.node)
+            monitor = Monitor(rule, spectrum, aim, self._rounding, sums)
+            for step in self._steps(numbers, aim.norm):
+                if monitor.stops(step, wanted):
+                    break
+            found = monitor.errors
             self._finish(solutions, units, wanted & ~np.isnan(found))
             again = (found < _PROGRESS * errors) | (first & ~np.isnan(found))
-            errors, spent = np.where(wanted, found, errors), spent | spent_now
-            wanted, lowest, first = wanted & again & ~spent & (found > aim.rtol), rule.node, False
+            errors, spent = np.where(wanted, found, errors), spent | monitor.spent
+            wanted, first = wanted & again & ~spent & (found > aim.rtol), False
         return np.where(np.isnan(errors), np.inf, errors), spent
 
-    def lowest_eigenvalue(self, budget: int) -> float:
-        """Return that of the first of `numbers`, preconditioned, or NaN if it takes too many steps.
+    def probe(
+        self, numbers: Hierarchy, rule: GaussRadau, wanted: np.ndarray, share: float, budget: int
+    ) -> np.ndarray:
+        """Show a rule the low eigenvalues, and tell for which lanes the budget was enough.
 
-        White noise has about an equal share of each eigenvector. Once its residual is far below
-        that share, the steps have met them all.
+        The load is white noise, which has about as much of each eigenvector. Once its squared
+        residual is down to some ``share``, the steps have met all of them but that share.
         """
-        layout, numbers, pattern = self._layout, self.numbers, self._grid.pattern
-        noise = np.random.default_rng(layout.ranks.rank).standard_normal(pattern.size)
-        load = noise * np.sqrt(np.abs(numbers.values[0][pattern.diagonal, 0]))
-        lanes = self._guess.shape[1]
-        self._start(numbers, [load] * lanes, [np.zeros(pattern.size)] * lanes)
-        rule, first = GaussRadau(np.zeros(lanes)), None
-        for _, (alpha, beta, rho, _, _) in zip(range(budget), self._steps(numbers, False)):
-            first = rho[0] if first is None else first
-            if rho[0] <= first * _CHANCE**2 / max(layout.unknowns, 1):
-                return rule.lowest_ritz_value() if first > 0 else 1.0
-            if not alpha[0] > 0:
+        pattern, first = self._grid.pattern, None
+        noise = np.random.default_rng(self._layout.ranks.rank).standard_normal(pattern.size)
+        loads = np.multiply(np.sqrt(numbers.values[0][pattern.diagonal].T), noise, order="C")
+        rows = [loads[lane % len(loads)] for lane in range(self.lanes)]
+        self._start(numbers, rows, [np.zeros(pattern.size)] * self.lanes)
+        for step in islice(self._steps(numbers, "L2"), budget):
+            rule.step(step.alpha, step.beta)
+            first = step.rho if first is None else first
+            found = step.after <= share * first
+            if not (wanted & ~found & (step.alpha > 0)).any():
                 break
-            rule.step(alpha, beta, rho)
-        return np.nan
+        return np.asarray(found)
 
     def _start(
         self, numbers: Hierarchy, loads: list[np.ndarray], solutions: list[np.ndarray]
@@ -132,77 +123,33 @@ class ConjugateGradients:
             run.to_lanes(pattern.size, each, 1 / units, out)
         layout.update_ghosts(self._guess)
         values, sums = numbers.values[0], np.empty((3, len(loads)))
-        known = (
-            pattern.row_sums is not None,
-            values[pattern.sums] if pattern.row_sums == "stored" else None,
-        )
-        run.residual(self._grid.record, values, *known, self._guess, self._force, right, sums)
+        row_sums = values[pattern.sums] if pattern.row_sums == "stored" else None
+        matrix = self._grid.record, values, pattern.row_sums is not None, row_sums
+        run.residual(*matrix, self._guess, self._force, right, sums)
         if layout.ranks.size > 1 or layout.null is not None:
             layout.assembled(right)
         self._direction[:] = self._correction[:] = self._cycle.product[:] = 0.0
         return units, layout.ranks.sum(sums)
 
-    def _steps(self, numbers: Hierarchy, in_energy: bool) -> Iterator[tuple[np.ndarray, ...]]:
-        """Take steps, and after each yield alpha, beta, rho, ``z D z``, and ``advance``'s total."""
-        cycle, lengths, total = self._cycle, None, np.empty(self._guess.shape[1])
-        vectors = self._direction, self._correction, self._guess, self._force if in_energy else None
-        before = curvature = floor = np.zeros(len(total))
-        moving = np.ones(len(total), dtype=bool)
+    def _steps(self, numbers: Hierarchy, norm: Norm) -> Iterator[Step]:
+        """Take steps for ever. Each ends halfway through the next cycle, which gives its rho."""
+        cycle, lengths, total = self._cycle, self._lengths, np.empty(self.lanes)
+        force = self._force if norm == "energy" else None
+        vectors = self._direction, self._correction, self._guess, force
+        rho = cycle.down(self._sweeps, numbers, None)
+        beta = curvature = np.zeros(self.lanes)
+        floor, moving = self._rounding**2 * rho, rho > 0
         while True:
-            rho, energy, diagonal = cycle.apply(self._sweeps, numbers, lengths)
-            if lengths is None:
-                floor, before = self._rounding**2 * rho, np.full(len(total), np.inf)
-            beta = rho / before
+            energy, diagonal = cycle.up(self._sweeps, numbers)
             curvature = energy - beta * beta * curvature
             # A lane that is down to rounding stands still, while it waits for the others.
             moving = moving & (rho > floor) & (curvature > 0)
-            alpha, beta = np.where(moving, (rho / curvature, beta), 0.0)
-            lengths, before = self._lengths, rho
-            lengths[:] = alpha, beta
+            lengths[:] = alpha, beta = np.where(moving, (rho / curvature, beta), 0.0)
             self._run.advance(self._grid.record, cycle.z, lengths, *vectors, total)
-            self.steps += 1
-            yield alpha, beta, rho, diagonal, self._layout.ranks.sum(total)
-
-    def _iterate(
-        self, numbers: Hierarchy, rule: GaussRadau, sums: np.ndarray, wanted: np.ndarray, aim: Aim
-    ) -> tuple[np.ndarray, np.ndarray]:
-        """Iterate until each lane meets the aim, rounding or the budget. Return as `solve` does.
-
-        The error is NaN where the iteration has broken down.
-        """
-        energy, gross, level = sums
-        in_energy, rounding = aim.norm == "energy", self._rounding
-        energy = energy - rounding * (np.abs(energy) + np.sqrt(gross * level))
-        gained = direction = travelled = np.zeros(len(wanted))
-        spent = np.zeros(len(wanted), dtype=bool)
-        for count, (alpha, beta, rho, diagonal, total) in enumerate(
-            self._steps(numbers, in_energy)
-        ):
-            bound = np.where(alpha > 0, rule.step(alpha, beta, rho), np.abs(rho) / rule.node)
-            gap, gained = np.sqrt(bound), gained + alpha * rho
-            direction = np.sqrt(np.abs(diagonal)) + beta * direction
-            travelled = travelled + alpha * direction
-            # A rounded entry exerts a force in proportion to what it multiplies: the guess's
-            # differences, and the whole of each step. The guess itself is rounded too.
-            reach = np.sqrt(numbers.condition / rule.node)
-            noise = rounding * (reach * (np.sqrt(gross) + travelled) + np.sqrt(level))
-            if in_energy:
-                square = energy + 2 * total + gained
-            else:
-                square = (total - self._null_part()) * rule.node / numbers.compliance
-            error = gap + noise
-            error = np.where(error == 0, 0.0, error / np.fmax(np.sqrt(square) - error, 0.0))
-            waiting = wanted & ~spent & (error > aim.rtol) & (gap > noise) & (alpha > 0)
-            if count == 0:
-                first = rho
-            if 4 * count >= aim.budget:
-                # It is given up if twice the rate so far would not do.
-                hope = gap * (rho / first) ** (aim.budget / count - 1) <= aim.rtol * np.sqrt(square)
-                spent |= waiting & (~hope | (count >= aim.budget))
-                waiting &= ~spent
-            if not waiting.any():
-                break
-        return np.where(np.isfinite(total + rho), error, np.nan), spent
+            size = self._layout.ranks.sum(total) - (self._null_part() if force is None else 0.0)
+            after = cycle.down(self._sweeps, numbers, lengths)
+            yield Step(alpha, beta, rho, diagonal, size, after)
+            rho, beta = after, after / rho
 
     def _null_part(self) -> np.ndarray | float:
         """Return the squared L2 norm of the solution's part in the null space."""

@@ -9,6 +9,7 @@ from rfem_dolfinx.kernels.simd import aligned
 from rfem_dolfinx.linalg.aggregation import Grid
 from rfem_dolfinx.linalg.layout import Layout
 from rfem_dolfinx.linalg.protocol import Matrices
+from rfem_dolfinx.linalg.stopping import Spectrum
 from rfem_dolfinx.parallel.comm import Ranks
 
 # A function that is constant on aggregates has too much energy, so the coarse correction falls
@@ -25,26 +26,30 @@ class Hierarchy:
 
     Attributes:
         key: Says whose matrices these are.
+        spectra: Room for their `Spectrum`, by the number of lanes. `set_up` clears it.
         values: Each grid's values.
         inverses: The inverse of the diagonal that each grid is swept with.
         factor: The coarsest grid's Cholesky factor.
         relief: What is added to that diagonal on the finest grid, for the links between ranks.
         constants: The Poincaré constants of each grid's aggregates: see `networks`.
         softest: The greatest of the finest grid's inverses.
-        compliance: About the greatest eigenvalue of the mass matrix against M.
-        condition: The same for the diagonal of A.
+        swept: About the greatest eigenvalues against M of the mass matrix, and of A's diagonal, on
+            what the sweeps solve for.
+        coarsest: The same against the coarsest matrix.
     """
 
     def __init__(self, grids: list[Grid], layout: Layout, width: int, dtype: type) -> None:
         self._grids, self._layout = grids, layout
         self.width, self.dtype = width, dtype
         self.key: Hashable = None
+        self.spectra: dict[int, Spectrum] = {}
         self.values = [aligned(grid.pattern.length, width, dtype) for grid in grids]
         self.inverses = [aligned(grid.pattern.size, width, dtype) for grid in grids[:-1]]
         self.factor = aligned(grids[-1].envelope[-1], width, dtype)
         self.relief = aligned(grids[0].pattern.size * (layout.ranks.size > 1), width, dtype)
         self.constants: list[np.ndarray] = []
-        self.softest, self.compliance, self.condition = np.zeros((3, width))
+        self.softest = np.zeros(width)
+        self.swept, self.coarsest = np.zeros((2, 2, width))
         self._kernels = self.kernels("hierarchy", width)
 
     @staticmethod
@@ -57,16 +62,18 @@ class Hierarchy:
         """Load a file's kernels, for so many systems on these matrices."""
         top = self._grids[0]
         assert top.transfer is not None
-        reach = top.transfer.targets.shape[1]
-        return kernels(name, self.dtype, self.width, lanes, top.pattern.block, reach)
+        sizes = {"BLOCK": top.pattern.block, "MOTIONS": self._grids[1].pattern.block}
+        sizes["REACH"] = top.transfer.targets.shape[1]
+        return kernels(name, self.dtype, self.width, lanes, **sizes)
 
     def set_up(self, matrices: Matrices, rows: Sequence[int]) -> None:
         """Assemble every grid's matrices. Collective."""
         run, ranks, width = self._kernels, self._layout.ranks, self.width
+        self.key, self.spectra = None, {}
         matrices.fill(rows, self.values[0])
         weights = self.values[0][self._grids[0].pattern.diagonal]
         diagonal = weights if ranks.size == 1 else self._relieved(weights)
-        self.constants, bounds, weight = [], np.zeros((2, width)), 1.0
+        self.constants, self.swept, weight = [], np.zeros((2, width)), 1.0
         for level, (grid, coarse) in enumerate(zip(self._grids, self._grids[1:])):
             assert grid.transfer is not None
             values, below = self.values[level : level + 2]
@@ -74,7 +81,7 @@ class Hierarchy:
             run.invert(grid.record, diagonal, weights, self.inverses[level], greatest)
             greatest = ranks.max(greatest.astype(float))
             self.softest = self.softest if level else greatest[0]
-            bounds += weight * _SWEEPS * greatest[1:]
+            self.swept += weight * _SWEEPS * greatest[1:]
             self.constants.append(self._poincare(grid, values))
             run.galerkin(grid.record, coarse.record, grid.transfer.shifts, values, below)
             weights, finer = aligned(coarse.pattern.size, width, self.dtype), weights
@@ -88,7 +95,7 @@ class Hierarchy:
             )
         run.factorise(coarse.record, coarse.envelope, below, self.factor)
         coarsest = [self._greatest_eigenvalue(each) for each in (coarse.mass[:, None], weights)]
-        self.compliance, self.condition = bounds + weight * np.array(coarsest)
+        self.coarsest = np.array(coarsest)
 
     def _relieved(self, diagonal: np.ndarray) -> np.ndarray:
         """Move the diagonal to its owners, and return one with which the sweeps converge.
@@ -107,7 +114,7 @@ class Hierarchy:
         for dofs in (rows, grid.pattern.columns[across]):
             np.add.at(self.relief, dofs, 0.5 * np.abs(values[across]))
         layout.add_to_owners(self.relief)
-        relieved = aligned(*diagonal.shape, self.dtype)
+        relieved = aligned(len(diagonal), self.width, self.dtype)
         return np.add(diagonal, self.relief, out=relieved)
 
     def _poincare(self, grid: Grid, values: np.ndarray) -> np.ndarray:

@@ -1,18 +1,20 @@
 """The iterative solver: which systems share a block, in what precision, and on which thread."""
 
-from dataclasses import dataclass, field
-from functools import cached_property
+from dataclasses import dataclass, field, replace
+from functools import cached_property, partial
 
 import numpy as np
 
 from rfem_dolfinx.kernels.simd import register_width
 from rfem_dolfinx.linalg import workers
 from rfem_dolfinx.linalg.aggregation import Grid, coarsen
-from rfem_dolfinx.linalg.conjugate_gradients import Aim, ConjugateGradients
+from rfem_dolfinx.linalg.conjugate_gradients import ConjugateGradients
 from rfem_dolfinx.linalg.hierarchy import Hierarchy
 from rfem_dolfinx.linalg.layout import Layout
 from rfem_dolfinx.linalg.pattern import Pattern
 from rfem_dolfinx.linalg.protocol import Matrices, Norm, Outcome
+from rfem_dolfinx.linalg.spectrum import Reference
+from rfem_dolfinx.linalg.stopping import Aim, Spectrum
 
 # The bytes of a row of matrices. With more, they leave the cache, and more wait for the slowest.
 _FIELD_BYTES = 32
@@ -22,8 +24,8 @@ _FEW = 2
 _MANY_LOADS = 6
 # Beyond this, or its inverse, on the diagonal, the products of an iteration may escape float32.
 _SINGLE_RANGE = 1e15
-# The least budget of steps, the greatest, and how many budgets the reference may take.
-_LEAST_STEPS, _MOST_STEPS, _REFERENCE_BUDGETS = 200, 2000, 3
+# The least budget of steps, and the greatest.
+_LEAST_STEPS, _MOST_STEPS = 200, 2000
 # A step waits on memory. It takes as long as this many of a factorisation's multiply-adds for each
 # entry below the diagonal, and for each unknown.
 _STEP_ENTRY_WORK, _STEP_UNKNOWN_WORK = 25, 80
@@ -45,21 +47,6 @@ def work(pattern: Pattern, layout: Layout, rtol: float, loads: int = 1) -> float
     return float(loads * steps * step * (_VECTOR_STEPS if layout.block > 1 else 1.0))
 
 
-@dataclass(frozen=True)
-class _Reference:
-    """What is measured once, on the reference matrix.
-
-    Attributes:
-        lowest: The lowest eigenvalue of the preconditioned matrix, or NaN.
-        condition: The condition number against the diagonal.
-        weights: The inverses of its `Hierarchy.constants`, and zero for a lone node.
-    """
-
-    lowest: float
-    condition: float
-    weights: list[np.ndarray]
-
-
 class IterativeSolver:
     """Conjugate gradients with an aggregation multigrid, for definite matrices. See `Solver`."""
 
@@ -67,7 +54,7 @@ class IterativeSolver:
         """Do no work yet. ``reference`` holds one matrix, to which the grids are suited."""
         self._pattern, self._layout, self._matrix = pattern, layout, reference
         self._workers: workers.Workers[ConjugateGradients] = workers.Workers(layout.ranks)
-        self._held: dict[tuple[int, type, int], Hierarchy] = {}
+        self._held: workers.Loans[Hierarchy] = workers.Loans()
 
     def factor(self, matrices: Matrices, hold: bool = False) -> "IterativeFactor":
         """See `Solver`."""
@@ -76,18 +63,18 @@ class IterativeSolver:
     def release(self) -> None:
         """See `Solver`."""
         self._workers.release()
-        self._held = {}
+        self._held = workers.Loans()
 
     def solve(
         self, factor: "IterativeFactor", loads: np.ndarray, solutions: np.ndarray, aim: Aim
     ) -> np.ndarray:
         """Return a bound on each system's error, which is above the tolerance if it is not met."""
         errors = np.full(solutions.shape[:2], np.inf)
-        left = np.full(errors.shape, self._reference.lowest > 0)
+        left = np.full(errors.shape, self._reference.spectrum.lowest[0] > 0)
         for dtype in (np.float32, np.float64):
             fields = np.flatnonzero(left.any(axis=1))
             shape = self._shape(len(fields), errors.shape[1], dtype)
-            single = shape[1] > 1 and _suits_single(self._reference.condition, aim.rtol)
+            single = shape[1] > 1 and _suits_single(self._reference.spectrum, aim.rtol)[0]
             if len(fields) and (single or dtype is np.float64):
                 self._run(factor, fields, shape, (loads, solutions, errors, left), aim)
         return errors
@@ -106,23 +93,11 @@ class IterativeSolver:
         return coarsen(self._pattern, self._layout, values[:, 0])
 
     @cached_property
-    def _reference(self) -> _Reference:
+    def _reference(self) -> Reference:
         solver = ConjugateGradients(self._grids, self._layout, 1, 1, np.float64)
         with np.errstate(all="ignore"):
             solver.numbers.set_up(self._matrix, [0])
-            lowest = solver.lowest_eigenvalue(_REFERENCE_BUDGETS * self.budget)
-            weights = [np.where(each > 0, 1 / each, 0.0) for each in solver.numbers.constants]
-        return _Reference(lowest, solver.numbers.condition[0] / lowest, weights)
-
-    def _lowest(self, numbers: Hierarchy) -> np.ndarray:
-        """Estimate the preconditioned matrices' lowest eigenvalues from below.
-
-        Each grid lowers the reference's by as much as its worst aggregate has grown worse.
-        """
-        pairs = zip(numbers.constants, self._reference.weights)
-        growth = np.array([(found * weights).max(axis=0, initial=1.0) for found, weights in pairs])
-        growth = self._layout.ranks.max(np.where(np.isnan(growth), np.inf, growth))
-        return np.asarray(self._reference.lowest / growth.prod(axis=0))
+            return Reference(solver, self._pattern, self._layout, self.budget)
 
     def _shape(self, fields: int, loads: int, dtype: type) -> _Shape:
         """Return how many matrices a block has, how many lanes, and their type."""
@@ -154,19 +129,20 @@ class IterativeSolver:
         """Solve some matrices' systems that are left, and leave those that rounding has stopped."""
         (width, lanes, dtype), (loads, solutions, errors, left) = shape, arrays
         blocks = np.split(fields, range(width, len(fields), width))
-        held = self._room(width, dtype, len(blocks)) if factor.hold else []
+        held = self._room(factor, width, dtype, len(blocks) * factor.hold)
 
         def solve_block(solver: ConjugateGradients, at: int) -> None:
             rows = np.pad(blocks[at], (0, width - len(blocks[at])), mode="edge")
             numbers = held[at] if at < len(held) else solver.numbers
             if numbers.key != (key := (factor.token, *rows.tolist())):
-                numbers.key = None
                 numbers.set_up(factor.matrices, rows.tolist())
                 numbers.key = key
-            lowest = self._lowest(numbers)
+            if lanes not in numbers.spectra:
+                numbers.spectra[lanes] = self._reference.of(solver, numbers)
+            spectrum, suited = numbers.spectra[lanes], np.ones(width, dtype=bool)
             if dtype is np.float32:
                 in_range = np.abs(np.log(numbers.softest)) < np.log(_SINGLE_RANGE)
-                lowest[~(in_range & _suits_single(numbers.condition / lowest, aim.rtol))] = np.nan
+                suited = in_range & _suits_single(spectrum, aim.rtol)
             for first in range(0, errors.shape[1], lanes // width):
                 chosen = first + np.arange(lanes // width)
                 real = (np.arange(width) < len(blocks[at])) & (chosen < errors.shape[1])
@@ -174,7 +150,7 @@ class IterativeSolver:
                 real &= left[f, j]
                 found, spent = solver.solve(
                     numbers,
-                    np.where(real, lowest, np.nan),
+                    replace(spectrum, lowest=np.where(real & suited, spectrum.lowest, np.nan)),
                     [loads[a % len(loads), b] for a, b in zip(f, j)],
                     [solutions[a, b] for a, b in zip(f, j)],
                     aim,
@@ -182,24 +158,18 @@ class IterativeSolver:
                 errors[f[real], j[real]] = found[real]
                 left[f[real], j[real]] = ((found > aim.rtol) & ~spent)[real]
 
-        def make() -> ConjugateGradients:
-            return ConjugateGradients(self._grids, self._layout, *shape)
-
+        make = partial(ConjugateGradients, self._grids, self._layout, *shape)
         # Ranks that share a system must take its blocks in step, so on one thread.
         every = range(len(blocks))
         for part in [every] if self._layout.ranks.size == 1 else [[at] for at in every]:
             quietly = np.errstate(all="ignore")(solve_block)
             self._workers.run(shape, make, self._bytes(*shape), part, quietly)
 
-    def _room(self, width: int, dtype: type, blocks: int) -> list[Hierarchy]:
-        """Return room to hold the first blocks of a factor, within half of the memory."""
-        room = workers.MEMORY_LIMIT // 2
-        room -= sum(self._bytes(w, 0, t) for w, t, _ in self._held if (w, t) != (width, dtype))
-        keys = [(width, dtype, at) for at in range(blocks)][: room // self._bytes(width, 0, dtype)]
-        for key in keys:
-            if key not in self._held:
-                self._held[key] = Hierarchy(self._grids, self._layout, width, dtype)
-        return [self._held[key] for key in keys]
+    def _room(self, owner: object, width: int, dtype: type, blocks: int) -> list[Hierarchy]:
+        """Return room to hold the first of some blocks, within half of the memory."""
+        make = partial(Hierarchy, self._grids, self._layout, width, dtype)
+        size, room = self._bytes(width, 0, dtype), workers.MEMORY_LIMIT // 2
+        return self._held.lend(owner, (width, dtype), make, size, blocks, room)
 
 
 @dataclass(frozen=True)
@@ -228,7 +198,7 @@ class IterativeFactor:
         return Outcome(errors, np.zeros(len(errors), dtype=bool), reasons)
 
 
-def _suits_single(condition: np.ndarray | float, rtol: float) -> np.ndarray:
+def _suits_single(spectrum: Spectrum, rtol: float) -> np.ndarray:
     """Tell whether float32 leaves a matrix definite, and a solution within the tolerance."""
-    rounding = np.finfo(np.float32).epsneg
+    rounding, condition = np.finfo(np.float32).eps, spectrum.condition / spectrum.lowest
     return np.asarray((rounding * condition < 1) & (rounding * np.sqrt(condition) < rtol))

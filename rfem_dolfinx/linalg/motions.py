@@ -7,7 +7,7 @@ import numpy as np
 from rfem_dolfinx.linalg.layout import Layout
 from rfem_dolfinx.parallel.comm import Ranks
 
-# An arm below this share of the longest is a rounded zero.
+# An arm below this share of the finest grid's longest is a rounded zero.
 _ROUNDED_ZERO = 1e-12
 
 
@@ -36,7 +36,8 @@ class Motions:
         for component, mine in enumerate(turns):
             draws[component, 1 : 1 + len(mine)] = mine
             arms[component::block, : len(mine)] = motions[component::block, mine]
-        return cls(draws, arms)
+        # Whatever the mesh's unit, a rotation's entries are then of the size of the others.
+        return cls(draws, arms / (layout.ranks.max(np.abs(arms).max(initial=0.0)) or 1.0))
 
     def coarsen(
         self, labels: np.ndarray, count: int, unknown: np.ndarray, mass: np.ndarray, ranks: Ranks
@@ -55,6 +56,7 @@ class Motions:
         total, *moments = ranks.sum(np.array(sums, dtype=float))
         centres = np.reshape(moments, (-1, size)).T / np.where(total > 0, total, 1.0)[:, None]
         arms = self.arms - centres[targets[:, 0]]
-        arms[np.abs(arms) <= _ROUNDED_ZERO * np.abs(centres).max(initial=0.0)] = 0.0
+        arms[np.abs(arms) <= _ROUNDED_ZERO] = 0.0
         whole[:, 1:] = arms
-        return targets, np.ascontiguousarray(whole * unknown[:, None]), Motions(self.draws, centres)
+        factors = np.ascontiguousarray(whole * unknown[:, None], np.float32)
+        return targets, factors, Motions(self.draws, centres)

@@ -22,6 +22,8 @@ class Pattern:
             row; or nothing. ``kernels/residual.c`` takes them in place of the rounded diagonal.
         symmetric: Whether the matrices are symmetric.
         definite: Whether they are also positive definite, off the held dofs and any null space.
+        scaled: Whether each cell's stiffness is known to be a fixed matrix times one number, so
+            that no field changes its anisotropy or its compressibility.
     """
 
     starts: np.ndarray
@@ -30,6 +32,7 @@ class Pattern:
     row_sums: Literal["zero", "stored"] | None
     symmetric: bool = True
     definite: bool = True
+    scaled: bool = False
 
     @property
     def size(self) -> int:

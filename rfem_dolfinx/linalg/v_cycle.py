@@ -25,7 +25,7 @@ class VCycle:
         # Several to an allocation, which is then large enough to be given huge pages.
         top = aligned(5 * sizes[0], lanes, dtype).reshape(5, sizes[0], lanes)
         self.right, self.z, self._upper, self.product, self._spare = top
-        self._coarse = [aligned(3 * n, lanes, dtype).reshape(3, n, lanes) for n in sizes[1:]]
+        self._coarse = [[aligned(size, lanes, dtype) for _ in range(3)] for size in sizes[1:]]
         self._border = None
         if layout.ranks.size > 1:
             pattern, touched = grids[0].pattern, np.zeros(sizes[0])
@@ -33,33 +33,41 @@ class VCycle:
             layout.add_to_owners(touched)
             self._border = np.flatnonzero(touched[: layout.owned])
 
-    def apply(self, run: Kernels, numbers: Hierarchy, steps: np.ndarray | None) -> np.ndarray:
-        """Solve roughly for `right` into `z`. Return z's products with right, A z and D z.
+    def down(self, run: Kernels, numbers: Hierarchy, steps: np.ndarray | None) -> np.ndarray:
+        """Begin to solve roughly for `right`, and return its product with the solution to come.
 
         Given ``steps``, alpha and beta, first finish the step that the last z began:
         ``product = A z + beta * product``, and ``right -= alpha * product``. Collective.
         """
         layout, border, grid = self._layout, self._border, self._grids[0]
         x, upper, (right, solved, _) = self._spare, self._upper, self._coarse[0]
-        matrix = grid.record, numbers.values[0], numbers.inverses[0]
-        run.sweep_down(*matrix, self.right, x, upper, self.z, self.product, steps)
+        matrix, swept = (grid.record, numbers.values[0], numbers.inverses[0]), np.empty(x.shape[1])
+        run.sweep_down(*matrix, self.right, x, upper, self.z, self.product, steps, swept)
         self.z, self._spare = x, self.z
         if border is not None:
             layout.update_ghosts(x)
-            upper[border] -= self._across(run, numbers)
+            upper[border] -= (across := self._across(run, numbers))
+            swept -= _products(x[border], across)
         run.restrict_to(grid.record, len(right), upper, right)
         layout.ranks.sum_in_place(right)
         self._descend(run, numbers, 1)
-        run.prolong(grid.record, OVERCORRECTION, solved, x, upper)
+        return np.asarray(layout.ranks.sum(swept) + OVERCORRECTION * _products(right, solved))
+
+    def up(self, run: Kernels, numbers: Hierarchy) -> np.ndarray:
+        """Finish the solution `z`, and return its products with A z and D z. Collective."""
+        layout, border, grid = self._layout, self._border, self._grids[0]
+        z, upper, sums = self.z, self._upper, np.empty((2, self.z.shape[1]))
+        run.prolong(grid.record, OVERCORRECTION, self._coarse[0][1], z, upper)
         if border is not None:
             upper[border] = before = self._across(run, numbers)
-        sums = np.empty((3, x.shape[1]))
-        run.sweep_up(*matrix, self.right, x, upper, sums)
+        run.sweep_up(
+            grid.record, numbers.values[0], numbers.inverses[0], self.right, z, upper, sums
+        )
         if border is not None:
-            layout.update_ghosts(x)
+            layout.update_ghosts(z)
             change = self._across(run, numbers) - before
             upper[border] += change
-            sums[1] += np.einsum("il,il->l", x[border], change - before, dtype=float)
+            sums[0] += _products(z[border], change - before)
         return np.asarray(layout.ranks.sum(sums))
 
     def _descend(self, run: Kernels, numbers: Hierarchy, level: int) -> None:
@@ -70,12 +78,12 @@ class VCycle:
             run.substitute(len(x), grid.envelope, numbers.factor, x)
             return
         matrix = grid.record, numbers.values[level], numbers.inverses[level]
-        below, solved, _ = self._coarse[level]
-        run.sweep_down(*matrix, right, x, upper, None, None, None)
+        (below, solved, _), unused = self._coarse[level], np.empty((2, x.shape[1]))
+        run.sweep_down(*matrix, right, x, upper, None, None, None, unused)
         run.restrict_to(grid.record, len(below), upper, below)
         self._descend(run, numbers, level + 1)
         run.prolong(grid.record, OVERCORRECTION, solved, x, upper)
-        run.sweep_up(*matrix, right, x, upper, np.empty((3, x.shape[1])))
+        run.sweep_up(*matrix, right, x, upper, unused)
 
     def _across(self, run: Kernels, numbers: Hierarchy) -> np.ndarray:
         """Return the part of A z that the sweeps leave out, on this rank's border."""
@@ -84,3 +92,7 @@ class VCycle:
         run.add_across(self._grids[0].record, numbers.values[0], self.z, total)
         layout.add_to_owners(total)
         return np.asarray(total[border])
+
+
+def _products(left: np.ndarray, right: np.ndarray) -> np.ndarray:
+    return np.asarray(np.einsum("il,il->l", left, right, dtype=float))

@@ -124,7 +124,7 @@ def test_a_factor_assembles_again_only_if_its_room_was_taken(count, hold):
     first, fills = solve(factor), matrices.fills
     assert np.array_equal(solve(factor), first) and matrices.fills == fills
     solve(solver.factor(full.matrices(2 * fields), hold=hold))
-    assert np.array_equal(solve(factor), first) and matrices.fills == 2 * fills
+    assert np.array_equal(solve(factor), first) and matrices.fills == (1 if hold else 2) * fills
 
 
 @pytest.mark.parametrize("scale", [1e-60, 1e-20, 1e14, 1e60])
