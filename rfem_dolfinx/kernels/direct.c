@@ -24,6 +24,7 @@ struct block {
   const wide *values;
   entry *factor, *inverses;
   double *contractions, *least;
+  part *row_weights; /* Of an LU: one over the size of each row, and then of each column. */
 };
 struct scratch {
   entry *stack, *steps, *near;
@@ -36,6 +37,9 @@ struct task {
 };
 
 #define DOFS(dof) for (int64_t dof = 0, end = system->pattern->size; dof < end; dof++)
+/* A random probe excites a nearly singular mode so many times less than is typical, once in as many
+tries. Only then, and with a residual that excites it fully, can an LU's bound fall short. */
+#define LUCK 100
 
 /* `start` is the first matrix's row, and the others' are `stride` apart. */
 APART void gather(const struct block *block, const double *start, int64_t stride, wide *columns) {
@@ -130,7 +134,11 @@ void probe(const struct block *block, int64_t transpose, wide *out) {
 #else
   const double *scales = system->scales + !transpose * system->pattern->size;
   magnitude_product(system->pattern, *block->values, transpose, scales, *out);
-  DOFS(dof) *out[dof] *= system->shares[dof];
+  part *weights = block->row_weights + transpose * system->pattern->size;
+  DOFS(dof) {
+    weights[dof] = scales[dof] ? 1 / *out[dof] : (part){0};
+    *out[dof] *= system->shares[dof];
+  }
 #endif
 }
 
@@ -154,12 +162,46 @@ static void bound_contraction(const struct block *block, struct scratch *work,
     block->contractions[task->way * LANES + lane] = block->rounding * peaks[lane] + spoiled[lane];
 }
 
+/* Bound the errors of an LU's solutions by their true residuals. If each row's is at most a share
+of the row's size, the error is at most that share of the probe's peak, in the columns' scales. */
+APART void bound_by_residual(const struct block *block, struct scratch *work,
+                             const struct task *task, int64_t slot, double *restrict bounds) {
+#if SIDES == 2
+  const struct system *system = block->system;
+  int64_t size = system->pattern->size;
+  const double *scales = system->scales + !task->transpose * size;
+  const part *weights = block->row_weights + task->transpose * size;
+  part *state = *work->state, *left = *work->vector, terms, squares = {0};
+  gather(block, task->solutions + slot * size, task->stride, work->state);
+  gather(block, task->loads + slot * size, task->load_stride, work->vector);
+  subtract_general(system->pattern, *block->values, task->transpose, state, scales, left, &terms);
+  project(system, system->null_vectors, system->null_weights, work->vector);
+  double reach = 0, shares[LANES] = {0};
+  DOFS(dof) {
+    squares += state[dof] * state[dof] * system->mass[dof];
+    if (!scales[dof]) continue;
+    reach += scales[dof] * scales[dof] * system->mass[dof];
+    /* The residual is itself rounded. */
+    part share = MAGNITUDE(left[dof]) * weights[dof] +
+                 MAGNITUDE(state[dof]) * (__DBL_EPSILON__ / scales[dof]);
+    FOR(lane, 0, LANES)
+      shares[lane] = LANE(&share, lane) > shares[lane] ? LANE(&share, lane) : shares[lane];
+  }
+  FOR(lane, 0, LANES) {
+    double peak = block->contractions[task->way * LANES + lane] / block->rounding;
+    double bound = LUCK * shares[lane] * peak * __builtin_sqrt(reach / LANE(&squares, lane));
+    int is_in_range = LANE(&squares, lane) + LANE(&terms, lane) < __builtin_inf();
+    bounds[lane] = is_in_range && bound < 1 ? bound : 1;
+  }
+#endif
+}
+
 void factorise(const struct block *block, struct scratch *work) {
   factorise_fronts(block->system->plan, block->values, work->stack, block->factor, block->inverses);
   FOR(lane, 0, 4 * LANES) block->contractions[lane] = 0;
 }
 
-/* Solve, bound each error by the contraction, and return the worst. A failure's is infinite.
+/* Solve, bound each error, and return the worst. A failure's is infinite.
 
 If the contraction is not known yet, the probe takes the slot after the loads. */
 double solve(const struct block *block, struct scratch *work, const struct task *task) {
@@ -188,9 +230,11 @@ double solve(const struct block *block, struct scratch *work, const struct task 
   if (probing) bound_contraction(block, work, task);
   double worst = 0;
   FOR(slot, 0, task->count) {
+    double bounds[LANES] = {0};
     take(block, work, task, slot, 0);
+    bound_by_residual(block, work, task, slot, bounds);
     FOR(lane, 0, LANES) {
-      double error = contractions[lane] + __DBL_EPSILON__ / 2;
+      double error = contractions[lane] + bounds[lane] + __DBL_EPSILON__ / 2;
       if (!(error + LANE(work->sizes[slot], lane) < __builtin_inf())) error = __builtin_inf();
       LANE(work->errors[slot], lane) = error;
       worst = error > worst ? error : worst;

@@ -55,7 +55,9 @@ def sizes(analysis: Analysis, shape: Shape) -> tuple[int, int]:
     """Return the bytes of a `Block`, and of a `scratch`."""
     plan, pattern = analysis.system(shape.tall).plan, analysis.pattern
     numbers = shape.sides * shape.precision
-    block = 8 * pattern.length + numbers * (plan.factor_length + plan.unknowns)
+    block = 8 * (pattern.length + 2 * (shape.sides - 1) * pattern.size) + numbers * (
+        plan.factor_length + plan.unknowns
+    )
     work = 16 * pattern.size + numbers * plan.stack_length
     return int(shape.lanes * block), int(shape.lanes * work + _SPAN * shape.register * pattern.size)
 
@@ -85,6 +87,7 @@ class Block:
             inverses=aligned(shape.sides * system.plan.unknowns, lanes, dtype),
             contractions=np.zeros((4, lanes)),
             least=np.zeros(lanes),
+            row_weights=aligned(2 * (shape.sides - 1) * analysis.pattern.size, lanes),
         )
         self._many = _SPAN * shape.tall
         self._few = _FEW_LOADS if lanes == 1 else 1
@@ -116,8 +119,8 @@ class Block:
         load_stride = stride if len(loads) > 1 else 0
         addresses = loads.ctypes.data, solutions.ctypes.data
         task = _Task(*addresses, load_stride, stride, 0, 0, transpose, way, energy)
-        # Only Cholesky's factor is sure to be as good as the contraction says, and only in L2.
-        is_bounded = self.shape.sides == 1 and not energy and self.shape.precision == 8
+        # The first bounds are in L2, and know nothing of underflow.
+        is_bounded = not energy and self.shape.precision == 8
         found: list[np.ndarray] = []
         while count:
             # The probe's slot is left free even if it is not needed: loads that are refined
@@ -145,8 +148,8 @@ class Block:
             errors[_underflows(record.least, work.sizes[: task.count])] = np.inf
         elif (contraction > refinement.DOUBTFUL).any():
             contraction = self._measure_contraction(work, task.transpose, task.way)
-            errors = np.where(errors < np.inf, contraction, np.inf)
-        if task.energy or self.shape.sides == 2:
+            errors = np.where(errors < np.inf, np.maximum(errors, contraction), np.inf)
+        if task.energy:
             errors = np.maximum(errors, 1.0)
         measures = work.measures.reshape(self._many, -1, self.shape.lanes)[: task.count]
         task.slots = self._slots(task.count, task.slots)

@@ -80,7 +80,7 @@ class DirectSolver:
         ordering = self._analysis.ordering
         if ordering is None:
             return np.inf
-        # Each value is the sum of a few cells' parts. An LU's solutions always get a second pass.
+        # Each value is the sum of a few cells' parts. An LU's solutions may get a second pass.
         passes = self._analysis.sides * loads + 1
         return (
             3.0 * self._analysis.pattern.length + self.factor_work + 2.0 * ordering.entries * passes

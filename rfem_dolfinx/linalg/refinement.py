@@ -24,6 +24,9 @@ _HOPELESS = 0.6
 _MOST_STEPS = 60
 # A step that is mostly the residual's own rounding shows only a part of it.
 _STEP_MARGIN = 3.0
+# Along one nearly singular mode that rounding is one random number, which may be small by chance.
+# Two in a row are so many times smaller than the error about once in a thousand.
+_CHANCE_MARGIN = 10.0
 
 
 class Step(NamedTuple):
@@ -78,6 +81,9 @@ def refine(
             else:
                 # A factor that small pivots have spoilt may answer a large residual with no step.
                 left = np.maximum(_STEP_MARGIN * size, backward)
+                # With no energy to bound the rounding below, the last two steps must sample it.
+                sampled = np.minimum(contraction, _CHANCE_MARGIN * np.maximum(size, last))
+                left = np.maximum(left, np.where(gross == 0, sampled, 0.0))
                 # The entries' own rounding, which no residual shows, counts as much as they cancel.
                 cancels = np.where((gross > 0) & (gross < np.inf), gross / np.abs(energy), 1)
                 floor = _ROUNDING * cancels

@@ -1,5 +1,6 @@
 """The LU against SuperLU, on matrices that DOLFINx assembles and on ones that need pivoting."""
 
+from fractions import Fraction
 from functools import cache
 
 from mpi4py import MPI
@@ -182,3 +183,25 @@ def test_a_singular_matrix_is_reported_whatever_its_load_and_spoils_no_other(loa
 
     assert (outcome.errors[[0, 2]] <= 1e-8).all()
     assert all("singular" in outcome.reasons[row] for row in (1, 3))
+
+
+def test_the_estimate_seldom_falls_short_along_one_nearly_singular_mode():
+    generator = np.random.default_rng(0)
+    left, values, right = np.linalg.svd(generator.normal(size=(1000, 8, 8)))
+    values[:, -1] *= 1e-10
+    matrices, loads = left * values[:, None] @ right, generator.normal(size=(1, 1, 8))
+    pattern, first = on_one_pattern(matrices[:1], symmetric=False)
+    below, above = matrices[:, *np.tril_indices(8, -1)], matrices.mT[:, *np.tril_indices(8, -1)]
+    columns = Columns(np.hstack([below, np.diagonal(matrices, 0, 1, 2), above]).T)
+    found, solver = (
+        np.zeros((1000, 1, 8)),
+        DirectSolver(pattern, layout_of(np.ones(8, bool)), first),
+    )
+    estimates = solver.factor(columns).solve(loads, found, 1e-4).errors
+
+    exactly = np.vectorize(Fraction, otypes=[object])
+    residuals = exactly(loads.mT) - exactly(matrices) @ exactly(found.mT)
+    errors = np.linalg.solve(matrices, residuals.astype(float))
+    errors = np.linalg.norm(errors, axis=(1, 2)) / np.linalg.norm(found, axis=(1, 2))
+    assert np.median(estimates) < 1e-3
+    assert np.count_nonzero(errors > estimates) <= 5
