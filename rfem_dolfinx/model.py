@@ -50,7 +50,7 @@ class ReducedModel:
         with self._lock:
             batch, shape = (
                 self._variables.batch(fields, parameters, xi),
-                self._shape(self._layout.owned),
+                self._shape(self._placement.owned),
             )
             return run_batch(batch, shape, out, solver.ranks, work, fields)
 
@@ -88,14 +88,14 @@ class ReducedModel:
 
     def __getstate__(self) -> container.Archive:
         with self._lock:
-            return to_archive(self._solver, self._variables, self._layout)
+            return to_archive(self._solver, self._variables, self._placement)
 
     def __setstate__(self, archive: container.Archive) -> None:
-        self._solver, self._variables, self._layout = whole_model(archive)
+        self._solver, self._variables, self._placement = whole_model(archive)
         self._lock = threading.RLock()
 
     def __repr__(self) -> str:
         return (
-            f"ReducedModel(cells={len(self._layout.cells)}, dofs={self._layout.owned}, "
+            f"ReducedModel(cells={len(self._placement.cells)}, dofs={self._placement.owned}, "
             f"basis={self._solver.subspace.size}, outputs={len(self._solver.outputs or ())})"
         )

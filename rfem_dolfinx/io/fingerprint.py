@@ -16,7 +16,7 @@ from rfem_dolfinx.discrete.operator import add_product
 from rfem_dolfinx.forms.compat import geometry_of
 from rfem_dolfinx.forms.discretise import Discretisation
 from rfem_dolfinx.forms.input_order import numbering
-from rfem_dolfinx.io.layout import Layout
+from rfem_dolfinx.io.placement import Placement
 from rfem_dolfinx.kernels.dense_cholesky import diagonal_of
 
 # Marks agree if they differ by this share of their scale: far above rounding, far below an edit.
@@ -28,25 +28,27 @@ _LAST_PLACES = 16
 
 def difference(
     model: Discretisation,
-    layout: Layout,
+    placement: Placement,
     facts: dict[str, Any],
     arrays: dict[str, np.ndarray],
     format: int = 1,
 ) -> str | None:
     """Say how a problem differs from the one that a file was saved for, if it does. Collective."""
-    ranks, mine = layout.ranks, layout.dofs[: layout.owned]
-    cells, dofs = ranks.sum(np.array([len(layout.cells), layout.owned]))
+    ranks, mine = placement.ranks, placement.dofs[: placement.owned]
+    cells, dofs = ranks.sum(np.array([len(placement.cells), placement.owned]))
     marks, saved = mesh_marks(model, format), arrays["mark_mesh"]
     if saved.shape != (cells, marks.shape[1]):
         return f"mesh: one of {len(saved)} cells, where this has {cells}"
     size = model.cells.volumes[:, None] ** (1 / model.system.dimension)
-    if ranks.any((np.abs(marks - saved[layout.cells]) > 1e-8 * size + 1e-14 * np.abs(marks)).any()):
+    if ranks.any(
+        (np.abs(marks - saved[placement.cells]) > 1e-8 * size + 1e-14 * np.abs(marks)).any()
+    ):
         return "mesh: its cells lie elsewhere, or are numbered differently"
     if (saved_dofs := len(arrays["mark_boundary"])) != dofs:
         return f"form: its function space has {saved_dofs} dofs, where this has {dofs}"
     if format == 1 and (model.forms.parameters or model.loads or not model.cells.components):
         return "problem: one with a piecewise constant coefficient, one load and no parameters"
-    found = dof_marks(model, layout, format)
+    found = dof_marks(model, placement, format)
 
     def differs(name: str) -> bool:
         if name not in found:
@@ -89,14 +91,14 @@ def mesh_marks(model: Discretisation, format: int = 1) -> np.ndarray:
 
 
 def dof_marks(
-    model: Discretisation, layout: Layout, format: int = 1
+    model: Discretisation, placement: Placement, format: int = 1
 ) -> dict[str, tuple[np.ndarray, np.ndarray]]:
     """Return columns that identify the operator, boundary data and load, and their rounding scale.
 
     They are part of the file format: a change here needs a new format version.
     """
-    system, terms, ranks = model.system, model.system.terms, layout.ranks
-    probe, weights, errors = _probes(layout, format)
+    system, terms, ranks = model.system, model.system.terms, placement.ranks
+    probe, weights, errors = _probes(placement, format)
     diagonal = diagonal_of(terms.dofs.shape[1])
 
     def scattered(vectors: np.ndarray) -> np.ndarray:
@@ -118,7 +120,7 @@ def dof_marks(
 
     def largest(values: np.ndarray) -> np.ndarray:
         return np.broadcast_to(
-            ranks.max(np.abs(values[: layout.owned]).max(axis=0, initial=0.0)), values.shape
+            ranks.max(np.abs(values[: placement.owned]).max(axis=0, initial=0.0)), values.shape
         )
 
     # The load has had the offset's share taken out, and carries that subtraction's rounding.
@@ -202,7 +204,7 @@ def _linear_marks(forms: LinearForms | None, row: np.ndarray, size: int) -> np.n
     return columns
 
 
-def _probes(layout: Layout, format: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+def _probes(placement: Placement, format: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Return a column over the dofs and a weight for each cell, and each dof's doubt.
 
     Format 1 takes the cosine of a large power, whose last bit depends on the processor's
@@ -210,14 +212,14 @@ def _probes(layout: Layout, format: int) -> tuple[np.ndarray, np.ndarray, np.nda
     Later formats use integers alone.
     """
     if format > 1:
-        probe = 2 * _scrambled(layout.dofs) - 1
-        return probe[:, None], 0.5 + 2 * _scrambled(layout.cells), np.zeros_like(probe)
-    powers = layout.dofs**1.5
+        probe = 2 * _scrambled(placement.dofs) - 1
+        return probe[:, None], 0.5 + 2 * _scrambled(placement.cells), np.zeros_like(probe)
+    powers = placement.dofs**1.5
     errors = _LAST_PLACES * np.spacing(powers)
     phases = 0.7 * powers % 1000
     # At a multiple of 1000 the last bit makes the phase jump, as it may for every 100th square.
     errors[(powers > 0) & (np.minimum(phases, 1000 - phases) < errors)] = _LAST_PLACES
-    return np.cos(phases)[:, None], 1.5 + np.cos(1.0 * layout.cells), errors
+    return np.cos(phases)[:, None], 1.5 + np.cos(1.0 * placement.cells), errors
 
 
 def _scrambled(places: np.ndarray) -> np.ndarray:

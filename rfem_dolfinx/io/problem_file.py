@@ -11,7 +11,7 @@ from rfem_dolfinx.forms.definition import Forms
 from rfem_dolfinx.forms.discretise import Discretisation, discretise
 from rfem_dolfinx.forms.input_order import numbering
 from rfem_dolfinx.io import container, fingerprint, format_1
-from rfem_dolfinx.io.layout import Layout
+from rfem_dolfinx.io.placement import Placement
 from rfem_dolfinx.io.reduced_file import from_archive, to_archive, upgraded
 from rfem_dolfinx.io.weights_file import prior_from, within
 from rfem_dolfinx.offline.build import OfflineOptions, with_forms
@@ -21,7 +21,7 @@ from rfem_dolfinx.reduced.solver import ReducedSolver
 Path = str | os.PathLike[str]
 
 
-def layout_of(model: Discretisation, format: int = container.FORMAT) -> Layout:
+def placement_of(model: Discretisation, format: int = container.FORMAT) -> Placement:
     """Return where this rank's cells, dofs and data stand in input order. Collective."""
     number = numbering if format > 1 else format_1.numbering
     system, space, variables = model.system, model.forms.space, model.variables
@@ -35,13 +35,13 @@ def layout_of(model: Discretisation, format: int = container.FORMAT) -> Layout:
     by_cell = fem.functionspace(space.mesh, ("DG", 0))
     cells = number(by_cell).index[by_cell.dofmap.list[model.cells.index, 0]]
     places, mine = np.concatenate(values), np.concatenate(own)
-    return Layout(cells, number(space).index, system.owned, places, mine, system.ranks)
+    return Placement(cells, number(space).index, system.owned, places, mine, system.ranks)
 
 
 def save(path: Path, model: Discretisation, plan: OfflineOptions, solver: ReducedSolver) -> None:
     """Write the file, on rank 0. Collective."""
-    layout, sketch = replace(layout_of(model), everywhere=False), plan.sketch
-    facts, arrays = to_archive(solver, model.variables, layout)
+    placement, sketch = replace(placement_of(model), everywhere=False), plan.sketch
+    facts, arrays = to_archive(solver, model.variables, placement)
     facts["legacy"] = isinstance(model.operator, format_1.SplitOperator)
     facts["plan"] = {
         "basis": [type(plan.basis).__name__, plan.basis.size and int(plan.basis.size)],
@@ -54,12 +54,12 @@ def save(path: Path, model: Discretisation, plan: OfflineOptions, solver: Reduce
         facts["plan"]["sketch"] += [arrays["region_totals"].shape[1]]
     elif isinstance(sketch, options.RowSampling):
         facts["plan"]["sketch"] += [facts["samples"], sketch.scores]
-    arrays["reference"] = layout.by_value(plan.reference)
-    arrays["mark_mesh"] = layout.by_cell(fingerprint.mesh_marks(model, container.FORMAT))
-    for name, (values, _) in fingerprint.dof_marks(model, layout, container.FORMAT).items():
-        arrays[f"mark_{name}"] = layout.by_dof(values)
-    with layout.ranks.together():
-        if layout.ranks.rank == 0:
+    arrays["reference"] = placement.by_value(plan.reference)
+    arrays["mark_mesh"] = placement.by_cell(fingerprint.mesh_marks(model, container.FORMAT))
+    for name, (values, _) in fingerprint.dof_marks(model, placement, container.FORMAT).items():
+        arrays[f"mark_{name}"] = placement.by_dof(values)
+    with placement.ranks.together():
+        if placement.ranks.rank == 0:
             container.write(path, (facts, arrays))
 
 
@@ -82,19 +82,21 @@ def restore(
     A problem that has no prior of its own is given the saved one.
     """
     facts, arrays = archive
-    layout, said = layout_of(model, facts["format"]), facts["plan"]
-    if reason := fingerprint.difference(model, layout, facts, arrays, facts["format"]):
+    placement, said = placement_of(model, facts["format"]), facts["plan"]
+    if reason := fingerprint.difference(model, placement, facts, arrays, facts["format"]):
         raise ValueError(f"{path} was saved for another {reason}")
     if model.variables.expansion is None:
-        places = layout.values[: model.reader.padded]
+        places = placement.values[: model.reader.padded]
         prior = prior_from(facts["variables"], within("variables", arrays), places)
         model = replace(model, variables=replace(model.variables, expansion=prior))
     basis, sketch = (
         getattr(options, name)(*values) for name, *values in (said["basis"], said["sketch"])
     )
-    reference = arrays["reference"][layout.values]
+    reference = arrays["reference"][placement.values]
     plan = OfflineOptions(
         basis, sketch, reference, None, said["seed"], said["trained"], said["named"]
     )
-    solver = from_archive(facts, arrays, layout, model.system.admissible, model.variables.expansion)
+    solver = from_archive(
+        facts, arrays, placement, model.system.admissible, model.variables.expansion
+    )
     return model, plan, with_forms(model, solver.sketch, solver.subspace)

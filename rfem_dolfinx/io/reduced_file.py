@@ -9,7 +9,7 @@ from rfem_dolfinx.discrete.expansion import Expansion
 from rfem_dolfinx.discrete.parameters import ParameterSpace
 from rfem_dolfinx.io import weights_file
 from rfem_dolfinx.io.container import FORMAT, Archive
-from rfem_dolfinx.io.layout import Layout
+from rfem_dolfinx.io.placement import Placement
 from rfem_dolfinx.io.sketch_file import sketch_archive, sketch_from
 from rfem_dolfinx.io.weights_file import Arrays, Facts, under, within
 from rfem_dolfinx.reduced.linear_forms import ProjectedForms, on_own_dofs
@@ -19,23 +19,23 @@ from rfem_dolfinx.reduced.subspace import Subspace
 _FORMS = ("loads", "outputs")
 
 
-def to_archive(solver: ReducedSolver, variables: ParameterSpace, layout: Layout) -> Archive:
+def to_archive(solver: ReducedSolver, variables: ParameterSpace, placement: Placement) -> Archive:
     """Return all that a `ReducedModel` needs. Collective."""
     subspace = solver.subspace
-    facts, arrays = sketch_archive(solver.sketch, layout)
-    facts["variables"], values = weights_file.variables_archive(variables, layout)
+    facts, arrays = sketch_archive(solver.sketch, placement)
+    facts["variables"], values = weights_file.variables_archive(variables, placement)
     facts |= {
         "format": FORMAT,
-        "mesh_cells": int(layout.ranks.sum(len(layout.cells))),
-        "prescribed": [layout.values[list(subspace.places)].tolist(), subspace.nominal],
+        "mesh_cells": int(placement.ranks.sum(len(placement.cells))),
+        "prescribed": [placement.values[list(subspace.places)].tolist(), subspace.reference],
     }
     arrays |= under("variables", values)
-    arrays |= {"lift": layout.by_dof(subspace.lift), "basis": layout.by_dof(subspace.basis)}
+    arrays |= {"lift": placement.by_dof(subspace.lift), "basis": placement.by_dof(subspace.basis)}
     for name in _FORMS:
         if (projected := getattr(solver, name)) is not None:
             arrays[name], facts[name] = projected.table, []
             for index, form in enumerate(projected.forms):
-                said, parts = weights_file.form_archive(form, layout)
+                said, parts = weights_file.form_archive(form, placement)
                 facts[name].append(said)
                 arrays |= under(f"{name}/{index}", parts)
     return facts, arrays
@@ -44,25 +44,25 @@ def to_archive(solver: ReducedSolver, variables: ParameterSpace, layout: Layout)
 def from_archive(
     facts: Facts,
     arrays: Arrays,
-    layout: Layout,
+    placement: Placement,
     admissible: Admissible | None,
     prior: Expansion | None,
 ) -> ReducedSolver:
     """Return this rank's part of a solver, without its loads and outputs. It copies the arrays."""
-    lift, basis = (arrays[name].take(layout.dofs, axis=0) for name in ("lift", "basis"))
-    whole, nominal = facts["prescribed"]
-    places = [int(np.flatnonzero(layout.values == place)[0]) for place in whole]
-    subspace = Subspace(lift, basis, len(arrays["lift"]), places, nominal)
-    sketch = sketch_from(facts, arrays, layout, subspace, admissible, prior)
-    return ReducedSolver(sketch, subspace, layout.ranks)
+    lift, basis = (arrays[name].take(placement.dofs, axis=0) for name in ("lift", "basis"))
+    whole, reference = facts["prescribed"]
+    places = [int(np.flatnonzero(placement.values == place)[0]) for place in whole]
+    subspace = Subspace(lift, basis, len(arrays["lift"]), places, reference)
+    sketch = sketch_from(facts, arrays, placement, subspace, admissible, prior)
+    return ReducedSolver(sketch, subspace, placement.ranks)
 
 
-def whole_model(archive: Archive) -> tuple[ReducedSolver, ParameterSpace, Layout]:
+def whole_model(archive: Archive) -> tuple[ReducedSolver, ParameterSpace, Placement]:
     """Return the solver of an archive of any format, for one process and in input order."""
     facts, arrays = upgraded(archive)
     variables = weights_file.variables_from(facts["variables"], within("variables", arrays))
-    layout = Layout.whole(facts["mesh_cells"], len(arrays["lift"]), variables.starts[-1])
-    solver = from_archive(facts, arrays, layout, None, variables.expansion)
+    placement = Placement.whole(facts["mesh_cells"], len(arrays["lift"]), variables.starts[-1])
+    solver = from_archive(facts, arrays, placement, None, variables.expansion)
     projected = {}
     for name in filter(arrays.__contains__, _FORMS):
         forms = tuple(
@@ -70,11 +70,11 @@ def whole_model(archive: Archive) -> tuple[ReducedSolver, ParameterSpace, Layout
             for index, said in enumerate(facts[name])
         )
         weighted = on_own_dofs(forms, solver.subspace.columns()) if forms else ()
-        projected[name] = ProjectedForms(arrays[name].copy(), forms, weighted, layout.ranks)
+        projected[name] = ProjectedForms(arrays[name].copy(), forms, weighted, placement.ranks)
     return (
         replace(solver, loads=projected.get("loads"), outputs=projected.get("outputs")),
         variables,
-        layout,
+        placement,
     )
 
 

@@ -17,7 +17,7 @@ from rfem_dolfinx.discrete.parameters import ParameterSpace, Variable
 from rfem_dolfinx.discrete.pencils import CellPencils
 from rfem_dolfinx.discrete.weights import Weights
 from rfem_dolfinx.io.container import Archive
-from rfem_dolfinx.io.layout import Layout
+from rfem_dolfinx.io.placement import Placement
 from rfem_dolfinx.parallel.comm import Ranks
 
 Facts = dict[str, Any]
@@ -37,14 +37,14 @@ def within(prefix: str, arrays: Arrays) -> Arrays:
     return {name[len(start) :]: array for name, array in arrays.items() if name.startswith(start)}
 
 
-def weights_archive(weights: Weights, layout: Layout, gather: Gather) -> Archive:
+def weights_archive(weights: Weights, placement: Placement, gather: Gather) -> Archive:
     """Return some weights, for whole rows of data."""
-    leaves, ranks = weights.leaves, layout.ranks
+    leaves, ranks = weights.leaves, placement.ranks
     arrays = {}
     if leaves.components:
-        arrays["starts"] = gather(layout.values[leaves.interpolant(("p", 0)).places[:, 0]])
+        arrays["starts"] = gather(placement.values[leaves.interpolant(("p", 0)).places[:, 0]])
     for j, each in enumerate(leaves.interpolants):
-        arrays[f"places_{j}"] = gather(layout.values[each.places].astype(np.int32))
+        arrays[f"places_{j}"] = gather(placement.values[each.places].astype(np.int32))
         arrays[f"table_{j}"] = _compact(each.table, leaves.cells, ranks, gather)
     for j, values in enumerate(leaves.fixed):
         arrays[f"fixed_{j}"] = _compact(values.T, leaves.cells, ranks, gather)
@@ -52,8 +52,8 @@ def weights_archive(weights: Weights, layout: Layout, gather: Gather) -> Archive
         "formulas": weights.formulas,
         "cells": int(ranks.sum(leaves.cells)),
         "components": leaves.components,
-        "length": int(ranks.sum(layout.own_values[: leaves.length].sum())),
-        "constants": layout.values[list(leaves.constants)].tolist(),
+        "length": int(ranks.sum(placement.own_values[: leaves.length].sum())),
+        "constants": placement.values[list(leaves.constants)].tolist(),
         "interpolants": len(leaves.interpolants),
         "fixed": len(leaves.fixed),
         "names": leaves.names,
@@ -90,15 +90,17 @@ def weights_from(facts: Facts, arrays: Arrays) -> Weights:
     return Weights(from_lists(facts["formulas"]), leaves)
 
 
-def admissible_archive(admissible: Admissible, layout: Layout) -> Archive:
+def admissible_archive(admissible: Admissible, placement: Placement) -> Archive:
     """Return the weights of the system, and the conditions on them."""
-    facts, arrays = weights_archive(admissible.weights, layout, layout.by_cell)
+    facts, arrays = weights_archive(admissible.weights, placement, placement.by_cell)
     for name in ("operator_terms", "coupled", "signed", "equal", "optional", "floating"):
         facts[name] = getattr(admissible, name)
-    arrays |= {"support": layout.by_cell(admissible.support.T), "pencil": admissible.pencil}
+    arrays |= {"support": placement.by_cell(admissible.support.T), "pencil": admissible.pencil}
     if (pencils := admissible.pencils) is not None:
         facts["definite"] = pencils.definite
-        arrays |= {f"pencil_{t}": layout.by_cell(each) for t, each in enumerate(pencils.matrices)}
+        arrays |= {
+            f"pencil_{t}": placement.by_cell(each) for t, each in enumerate(pencils.matrices)
+        }
     if admissible.labels is not None and admissible.midpoints is not None:
         arrays["labels"], arrays["midpoints"] = admissible.labels, admissible.midpoints
     return facts, arrays
@@ -124,12 +126,12 @@ def admissible_from(facts: Facts, arrays: Arrays) -> Admissible:
     )
 
 
-def form_archive(form: WeightedForm, layout: Layout) -> Archive:
+def form_archive(form: WeightedForm, placement: Placement) -> Archive:
     """Return the weighted part of a load or an output."""
-    facts, arrays = weights_archive(form.weights, layout, layout.stacked)
-    arrays["dofs"] = layout.stacked(layout.dofs[form.terms.dofs].astype(np.int32))
+    facts, arrays = weights_archive(form.weights, placement, placement.stacked)
+    arrays["dofs"] = placement.stacked(placement.dofs[form.terms.dofs].astype(np.int32))
     for term, vectors in enumerate(form.terms.loads):
-        arrays[f"term_{term}"] = layout.stacked(vectors)
+        arrays[f"term_{term}"] = placement.stacked(vectors)
     return facts | {"index": form.index, "name": form.name}, arrays
 
 
@@ -141,23 +143,25 @@ def form_from(facts: Facts, arrays: Arrays) -> WeightedForm:
     return WeightedForm(facts["index"], facts["name"], cells, terms, weights_from(facts, arrays))
 
 
-def variables_archive(variables: ParameterSpace, layout: Layout) -> tuple[list[Facts], Arrays]:
+def variables_archive(
+    variables: ParameterSpace, placement: Placement
+) -> tuple[list[Facts], Arrays]:
     """Return the sizes and the present values of the variables, and the prior."""
     every, starts = (variables.coefficient, *variables.parameters), [0, *variables.starts]
     facts = [
         {
             "name": each.name,
-            "size": int(layout.ranks.sum(layout.own_values[start:stop].sum())),
+            "size": int(placement.ranks.sum(placement.own_values[start:stop].sum())),
             "components": each.reader.components,
             "shape": each.reader.shape,
         }
         for each, start, stop in zip(every, starts, starts[1:])
     ]
-    arrays = {"present": layout.by_value(np.concatenate([each.present() for each in every]))}
+    arrays = {"present": placement.by_value(np.concatenate([each.present() for each in every]))}
     if (prior := variables.expansion) is not None:
         facts[0]["log"] = bool(prior.log)
-        arrays["prior_mean"] = layout.by_value(prior.mean)
-        arrays["prior_modes"] = layout.by_value(prior.modes.T)
+        arrays["prior_mean"] = placement.by_value(prior.mean)
+        arrays["prior_modes"] = placement.by_value(prior.modes.T)
     return facts, arrays
 
 

@@ -30,7 +30,7 @@ def residual_bound(
     if not isinstance(sketch, AffineSum) or (affine := affine_terms(model)) is None:
         return None
     count = system.admissible.operator_terms
-    negative = (sketch.nominal < 0)[:count][sketch.witnesses.support[:count]].any()
+    negative = (sketch.reference < 0)[:count][sketch.witnesses.support[:count]].any()
     # A quadrature rule may have a negative weight, and with it a term.
     negative |= system.ranks.any(any((each[:, 0] < 0).any() for each in system.terms.matrices))
     if system.admissible.signed or negative or (fixed is not None and not fixed.definite):

@@ -249,8 +249,8 @@ class SketchedProblem(Differentiable):
             self._check()
             model, built = self._driver.sketch.weighted, self._driver.sketch.build()
             if self._model is None or model.variables.parameters:
-                layout = problem_file.layout_of(model)
-                self._model = ReducedModel(to_archive(built, model.variables, layout))
+                placement = problem_file.placement_of(model)
+                self._model = ReducedModel(to_archive(built, model.variables, placement))
             return self._model
 
     def __repr__(self) -> str:

@@ -7,10 +7,10 @@ from rfem_dolfinx.full.model import FullModel, Solved
 from rfem_dolfinx.full.tolerance import Tolerance
 from rfem_dolfinx.linalg.protocol import Outcome
 from rfem_dolfinx.query.calibration import Calibration
-from rfem_dolfinx.query.indicator import Indicated
 from rfem_dolfinx.query.route import Route
 from rfem_dolfinx.query.sketch import SketchModel
 from rfem_dolfinx.query.stream import Stream
+from rfem_dolfinx.reduced.indicator import Indicated
 from rfem_dolfinx.reduced.solver import ReducedSolution
 
 # A full solve takes this many fields for the price of two or three.

@@ -15,7 +15,7 @@ from rfem_dolfinx.offline.build import OfflineOptions, build, obstacle
 from rfem_dolfinx.offline.residual_probes import residual_bound
 from rfem_dolfinx.options import RegionSketch
 from rfem_dolfinx.parallel.threads import limited_blas
-from rfem_dolfinx.query.indicator import Indicated, Indicator
+from rfem_dolfinx.reduced.indicator import Indicated, Indicator
 from rfem_dolfinx.reduced.residual_bound import ResidualBound
 from rfem_dolfinx.reduced.sketches.region_means import LOWEST
 from rfem_dolfinx.reduced.solver import ReducedSolution, ReducedSolver
@@ -68,7 +68,7 @@ class SketchModel:
     def indicator(self) -> Indicator:
         """The error indicator."""
         with limited_blas(self._full.layout.ranks):
-            return Indicator(self.weighted.system, self.build().subspace, self._scales_freely)
+            return Indicator.of(self.weighted.system, self.build().subspace, self._scales_freely)
 
     @cached_property
     def bound(self) -> ResidualBound | None:

@@ -69,9 +69,9 @@ class ResidualBound:
             probed += self.loads.project(block)
         count = sketch.witnesses.operator_terms
         held = sketch.witnesses.support[:count]
-        now, nominal = weights[:count].transpose(1, 0, 2)[:, held], sketch.nominal[:count][held]
+        now, reference = weights[:count].transpose(1, 0, 2)[:, held], sketch.reference[:count][held]
         with np.errstate(divide="ignore", invalid="ignore"):
-            ratios = np.where(nominal > 0, now / nominal, np.where(now >= 0, np.inf, 0.0))
+            ratios = np.where(reference > 0, now / reference, np.where(now >= 0, np.inf, 0.0))
             alpha = ratios.min(axis=1, initial=self.greatest_alpha)[:, None]
             return np.where(alpha > 0, _dual_norms(probed) / alpha, np.inf), residuals
 

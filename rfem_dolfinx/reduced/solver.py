@@ -33,7 +33,7 @@ class ReducedSolution:
     def take(self, rows: slice | np.ndarray) -> "ReducedSolution":
         """Return the solutions of some of the fields. They cannot be differentiated."""
         whole = self.sketched
-        part = Sketched(whole.systems[rows], whole.features[rows], whole.resolved[rows])
+        part = Sketched(whole.systems[rows], whole.features[rows])
         return ReducedSolution(self.coordinates[rows], part)
 
 
@@ -143,7 +143,7 @@ class ReducedSolver:
         """Solve a system that rounding has made indefinite, and mark it for an audit."""
         number, only = int(block.numbers[row]), slice(row, row + 1)
         self.sketch.mend(sketched, row, number)
-        sketched.features[row], sketched.resolved[row] = np.inf, False
+        sketched.features[row] = np.inf
         system, diagonal = sketched.systems[only], dense_cholesky.diagonal_of(self.subspace.size)
         for shift in np.abs(system[0, diagonal]).max() * _SHIFTS:
             system[0, diagonal] += shift

@@ -23,7 +23,7 @@ class Subspace:
         size: The number of basis vectors with free coordinates, rho.
         width: That number, with the prescribed ones.
         places: Where each of those Constants' entries stands in a query's data.
-        nominal: Their values in the lift.
+        reference: Their values in the lift.
     """
 
     def __init__(
@@ -32,11 +32,11 @@ class Subspace:
         basis: np.ndarray,
         all_dofs: int,
         places: Sequence[int] = (),
-        nominal: Sequence[float] = (),
+        reference: Sequence[float] = (),
     ) -> None:
         """Keep the arrays, and pack a float32 basis. ``all_dofs`` counts those of every rank."""
         self.lift, self.width = np.ascontiguousarray(lift), int(basis.shape[1])
-        self.places, self.nominal = tuple(places), tuple(nominal)
+        self.places, self.reference = tuple(places), tuple(reference)
         self.size = self.width - len(places)
         self._stored: Panels | np.ndarray
         if basis.dtype == np.float32:
@@ -56,7 +56,7 @@ class Subspace:
 
     def prescribed(self, block: Block) -> np.ndarray:
         """Return the prescribed coordinates of each query."""
-        return np.asarray(block.constants(self.places) - np.array(self.nominal))
+        return np.asarray(block.constants(self.places) - np.array(self.reference))
 
     def expand(self, coordinates: np.ndarray, out: np.ndarray) -> None:
         """Write the solution for each row of coordinates into ``out``, which is C-contiguous."""

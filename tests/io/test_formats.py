@@ -73,8 +73,8 @@ from real_cases import box
 from rfem_dolfinx.io import fingerprint, problem_file
 
 model = box(210, 2).sketched(rtol=0.1)._driver.discretisation
-layout = problem_file.layout_of(model)
-np.save(sys.argv[1], [fingerprint.dof_marks(model, layout, v)["operator"] for v in (1, 2)])
+placement = problem_file.placement_of(model)
+np.save(sys.argv[1], [fingerprint.dof_marks(model, placement, v)["operator"] for v in (1, 2)])
 """
 
 

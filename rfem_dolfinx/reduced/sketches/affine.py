@@ -24,7 +24,7 @@ class AffineSum:
         picks: Shape ``(2, Q)``: the term and the witness of each entry of theta.
         table: Shape ``(Q, system)``.
         fixed: The part of the system that no query changes.
-        nominal: Shape ``(terms, witnesses)``: the weights at the reference.
+        reference: Shape ``(terms, witnesses)``: the weights at the reference.
         leads: Whether this is the rank that gives the derivative.
     """
 
@@ -32,7 +32,7 @@ class AffineSum:
     picks: np.ndarray
     table: np.ndarray
     fixed: np.ndarray
-    nominal: np.ndarray
+    reference: np.ndarray
     leads: bool
 
     kind: ClassVar[str] = "affine"
@@ -49,11 +49,11 @@ class AffineSum:
     def assemble(self, block: Block) -> Sketched:
         """Check a block's fields, and return their systems."""
         theta = self.theta(self.weights(block))
-        nominal = np.abs(self.nominal[self.picks[0], self.picks[1]])
+        reference = np.abs(self.reference[self.picks[0], self.picks[1]])
         features = np.zeros((len(theta), theta.shape[1], FEATURES))
-        features[:, :, 0] = np.arcsinh(theta / np.where(nominal > 0, nominal, 1.0))
+        features[:, :, 0] = np.arcsinh(theta / np.where(reference > 0, reference, 1.0))
         features[:, :, 1] = -features[:, :, 0]
-        return Sketched(self.fixed + theta @ self.table, features, np.zeros(len(theta), dtype=bool))
+        return Sketched(self.fixed + theta @ self.table, features)
 
     def mend(self, sketched: Sketched, row: int, number: int) -> None:
         """Do nothing: the system is exact."""
@@ -62,7 +62,7 @@ class AffineSum:
         self, block: Block, sketched: Sketched, adjoints: np.ndarray, states: np.ndarray
     ) -> np.ndarray:
         """Return this rank's part of a derivative. See `Sketcher.pull_back`."""
-        by_weight = np.zeros(self.nominal.shape)
+        by_weight = np.zeros(self.reference.shape)
         by_weight[self.picks[0], self.picks[1]] = self.table @ bilinear_probe(adjoints, states)
         return self.witnesses.weights.pull_back(block.data[0], list(by_weight)) * self.leads
 

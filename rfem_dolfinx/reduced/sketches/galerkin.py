@@ -53,9 +53,7 @@ class Projection:
                 [self.system(weights.of(row), ranks) for row in block.data]
             )
         ranks.sum_in_place(systems)
-        return Sketched(
-            systems, found.features.transpose(1, 0, 2), np.zeros(len(block), dtype=bool)
-        )
+        return Sketched(systems, found.features.transpose(1, 0, 2))
 
     def mend(self, sketched: Sketched, row: int, number: int) -> None:
         """Do nothing: the system is exact."""

@@ -16,13 +16,11 @@ class Sketched:
         systems: A row for each field: the packed lower triangle of G, then L's right-hand side.
         features: Shape ``(fields, terms, FEATURES)``: how wild each term's weights are. See
             `RegionMeans.summarise`. They are infinite where a system had to be mended.
-        resolved: Whether each field varies little within a region, and from one to the next.
         notes: What the sketch needs to differentiate or mend the systems.
     """
 
     systems: np.ndarray
     features: np.ndarray
-    resolved: np.ndarray
     notes: Any = None
 
 

@@ -12,12 +12,9 @@ from rfem_dolfinx.kernels.simd import kernel
 from rfem_dolfinx.parallel.comm import Ranks
 from rfem_dolfinx.parallel.threads import in_parts
 from rfem_dolfinx.reduced.sketches.protocol import Sketched
-from rfem_dolfinx.reduced.sketches.region_means import ROUGHNESS
 from rfem_dolfinx.reduced.sketches.survey import Survey
 
 FLAT, SLOPED = 0, 1
-# Below this roughness, a field's spread within a region is under a factor of about 2.5.
-_RESOLVED_ROUGHNESS = 0.45
 
 
 @dataclass(frozen=True)
@@ -119,9 +116,8 @@ class RegionAverages:
 
         in_parts(form, count, self.survey.ranks)
         self.survey.ranks.sum_in_place(systems)
-        smooth = found.features[:, :, ROUGHNESS].max(axis=0) < _RESOLVED_ROUGHNESS
         features = found.features.transpose(1, 0, 2)
-        return Sketched(systems, features, smooth & (kinds == SLOPED), (found, kinds))
+        return Sketched(systems, features, (found, kinds))
 
     def mend(self, sketched: Sketched, row: int, number: int) -> None:
         """Use the flat table, which is positive definite but for rounding."""

@@ -8,7 +8,7 @@ from rfem_dolfinx.parallel.comm import Ranks
 
 
 @dataclass(frozen=True)
-class Layout:
+class Placement:
     """This rank's places in the whole arrays. Its methods are collective.
 
     Attributes:
@@ -30,8 +30,8 @@ class Layout:
     everywhere: bool = True
 
     @classmethod
-    def whole(cls, cells: int, dofs: int, values: int) -> "Layout":
-        """Return the layout of one process that holds everything in input order."""
+    def whole(cls, cells: int, dofs: int, values: int) -> "Placement":
+        """Return the placement of one process that holds everything in input order."""
         return cls(
             np.arange(cells),
             np.arange(dofs),

@@ -1,6 +1,7 @@
 """The error indicator: what a reduced solution tells of its own error, at no cost in the mesh."""
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -37,6 +38,7 @@ class Indicated:
     features: np.ndarray
 
 
+@dataclass(frozen=True)
 class Indicator:
     """The sum of two estimates. Audits find the ratio of the error itself to that sum.
 
@@ -45,57 +47,68 @@ class Indicator:
     - Within a region, the solution should bend around the field's variation, and cannot. To first
       order that error is the relative variance there, times the solution's local slope, which
       grows as the region softens.
+
+    Attributes:
+        subspace: The lift and the basis. All else is the same on every rank.
+        gram: The mass matrix of the basis, the lift less the offset, and the constants.
+        offset: The sketch's offset in each component.
+        ends: Shape ``(2, components)``: the least and the greatest fixed Dirichlet value.
+        holds: Shape ``(components, places)``: which of the subspace's places give the others.
+        level_is_free: Whether a multiple of a field has the same relative error.
     """
 
-    def __init__(self, system: FullSystem, subspace: Subspace, level_is_free: bool) -> None:
-        """Form the mass matrix of the basis, the lift less the offset, and the constants.
+    subspace: Subspace
+    gram: np.ndarray
+    offset: np.ndarray
+    ends: np.ndarray
+    holds: np.ndarray
+    level_is_free: bool
 
-        ``level_is_free`` tells that a multiple of a field has the same relative error.
-        """
-        self._unlike = _UNLIKE.copy()
-        if level_is_free:
-            self._unlike[LEVELS] = _UNLIKE_FREE_LEVEL
-        gram = np.zeros((subspace.width + 1 + system.block,) * 2)
+    @classmethod
+    def of(cls, system: FullSystem, subspace: Subspace, level_is_free: bool) -> "Indicator":
+        """Return the indicator of a system's sketch. Collective."""
+        ranks, gram = system.ranks, np.zeros((subspace.width + 1 + system.block,) * 2)
         for first in range(0, len(system.free), _ROWS_AT_ONCE):
             part = slice(first, first + _ROWS_AT_ONCE)
             offset = system.offset[part]
             ones = np.eye(system.block)[(first + np.arange(len(offset))) % system.block]
             rows = np.column_stack([subspace.basis[part], subspace.lift[part] - offset, ones])
             gram += rows.T @ (system.mass[part, None] * rows)
-        self._gram = system.ranks.sum(gram)
-        self._tail = (subspace.size + 1) // 2, subspace.size
-        nodes = system.offset.reshape(-1, system.block)
-        self._offset = system.ranks.max(nodes.max(axis=0, initial=-np.inf))
-        # For each component, the ends of its fixed Dirichlet values, and the places of the others.
+        offset = ranks.max(system.offset.reshape(-1, system.block).max(axis=0, initial=-np.inf))
         dofs, places = system.lifted or (system.held[:0], system.held[:0])
-        self._ends = system.ranges(system.boundary[None, None], np.setdiff1d(system.held, dofs))[
-            :, 0
-        ]
-        self._places = [
-            np.unique(
-                np.concatenate(system.ranks.gather(np.unique(places[dofs % system.block == k])))
-            )
-            for k in range(system.block if system.lifted else 0)
-        ]
-        self._fixed_shifts = self._shifts(self._ends)
+        ends = system.ranges(system.boundary[None, None], np.setdiff1d(system.held, dofs))[:, 0, 0]
+        holds = np.array(
+            [np.isin(subspace.places, places[dofs % system.block == k]) for k in range(len(offset))]
+        )
+        holds = np.any(ranks.gather(holds), axis=0)
+        return cls(subspace, ranks.sum(gram), offset, ends, holds, level_is_free)
 
     def __call__(self, block: Block, found: ReducedSolution) -> Indicated:
         """Return the indicators of a block's reduced solutions."""
         features, shifts = np.ascontiguousarray(found.sketched.features), self._fixed_shifts
-        if self._places:
-            ends = self._ends.repeat(len(block), axis=1)
-            for low, high, places in zip(ends[0].T, ends[1].T, self._places):
-                values = block.constants(places)
-                np.minimum(low, values.min(axis=1, initial=np.inf), out=low)
-                np.maximum(high, values.max(axis=1, initial=-np.inf), out=high)
-            shifts = self._shifts(ends)
-        arrays = found.coordinates, self._gram, self._offset, shifts
-        return Indicated(*_indicate(*arrays, *self._tail, features, self._unlike))
+        if places := self.subspace.places:
+            values = block.constants(places)[:, None]
+            low = np.minimum(self.ends[0], np.where(self.holds, values, np.inf).min(axis=2))
+            high = np.maximum(self.ends[1], np.where(self.holds, values, -np.inf).max(axis=2))
+            shifts = self._shifts(low, high)
+        size, arrays = self.subspace.size, (found.coordinates, self.gram, self.offset, shifts)
+        return Indicated(*_indicate(*arrays, (size + 1) // 2, size, features, self._unlike))
 
-    def _shifts(self, ends: np.ndarray) -> np.ndarray:
+    @cached_property
+    def _unlike(self) -> np.ndarray:
+        unlike = _UNLIKE.copy()
+        if self.level_is_free:
+            unlike[LEVELS] = _UNLIKE_FREE_LEVEL
+        return unlike
+
+    @cached_property
+    def _fixed_shifts(self) -> np.ndarray:
+        return self._shifts(*self.ends[:, None])
+
+    def _shifts(self, low: np.ndarray, high: np.ndarray) -> np.ndarray:
         """Return `Layout.offsets` less the sketch's own, or NaN where that is the mean."""
         with np.errstate(invalid="ignore"):
-            return np.asarray(ends.mean(axis=0) - self._offset)
+            return np.asarray((low + high) / 2 - self.offset)
 
 
 @kernel
