@@ -7,7 +7,7 @@ from mpi4py import MPI  # noqa: F401 (MPI must be loaded before DOLFINx)
 import numpy as np
 import ufl
 from dolfinx import fem
-from dolfinx.mesh import exterior_facet_indices
+from dolfinx.mesh import locate_entities_boundary
 
 from benchmarks.ball import ball_problem
 from benchmarks.case import Case
@@ -32,7 +32,7 @@ def nodal_problem(size: float) -> Case:
 
 
 def elasticity_problem(size: float) -> Case:
-    """Return a clamped ball of Young's modulus p, pulled down where the ball problem has a load."""
+    """Return a ball of Young's modulus p, held from below, and pulled down by the ball's load."""
     case = ball_problem(size)
     (f,) = case.L.coefficients()
     V = fem.functionspace(case.mesh, ("Lagrange", 1, (3,)))
@@ -41,5 +41,6 @@ def elasticity_problem(size: float) -> Case:
     mu, lmbda = 1 / (2 * (1 + nu)), nu / ((1 + nu) * (1 - 2 * nu))
     shear = 2 * mu * ufl.inner(ufl.sym(ufl.grad(u)), ufl.sym(ufl.grad(v)))
     a = case.coefficient * (shear + lmbda * ufl.div(u) * ufl.div(v)) * ufl.dx
-    sphere = fem.locate_dofs_topological(V, 2, exterior_facet_indices(case.mesh.topology))
-    return replace(case, a=a, L=-f * v[2] * ufl.dx, bcs=[fem.dirichletbc(np.zeros(3), sphere, V)])
+    cap = locate_entities_boundary(case.mesh, 2, lambda x: x[2] < -0.5)
+    below = fem.locate_dofs_topological(V, 2, cap)
+    return replace(case, a=a, L=-f * v[2] * ufl.dx, bcs=[fem.dirichletbc(np.zeros(3), below, V)])

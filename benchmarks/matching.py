@@ -29,6 +29,9 @@ _HOPELESS = 1.5
 # CG is not asked for a smaller error, which it could not show against the reference solutions.
 _LEAST_ERROR = 1e-9
 
+# Beside a default answer a peer need be no more accurate: accuracy to spare earns nothing.
+USUAL_ERROR = 0.02
+
 
 def matched(
     peer: Iterative, sample: Sample, error: float, budget: float = 1.0, among: Iterable[str] = ()

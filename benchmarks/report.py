@@ -12,9 +12,6 @@ import llvmlite.binding
 
 from benchmarks.timing import Run
 
-# Speed-up targets are stated for AVX-512. Narrower vectors are held to this share of them.
-_WITHOUT_AVX512 = 0.6
-
 
 def results_folder(quick: bool) -> Path:
     """Return where results go. Quick runs do not overwrite real ones."""
@@ -72,8 +69,6 @@ class Report:
     def speedup(self, name: str, ours: Run, peer: Run, at_least: float | None = None) -> None:
         """Add how many times faster we are than the peer."""
         ratio = peer.seconds / ours.seconds
-        if at_least is not None and not has_avx512():
-            at_least *= _WITHOUT_AVX512
         self.figure(f"{name}: speed-up over {peer.solver}", ratio, "x", at_least=at_least)
 
     def promise(self, name: str, ours: Run, limit: float) -> None:
@@ -101,7 +96,7 @@ class Report:
             routes = ", ".join(f"{_percent(share)} {route}" for route, share in shares)
             runs.append((fields, run.solver, setting, f"{1e3 * run.seconds:.4g}", *errors, routes))
         figures = [("figure", "measured", "target", ""), *(f.row() for f in self.figures)]
-        note = "" if has_avx512() else f"; without AVX-512, speed-up targets x {_WITHOUT_AVX512}"
+        note = ", with AVX-512" if has_avx512() else ", without AVX-512"
         tables = [_table(runs, "<<<>>><")] if self.runs else []
         return "\n\n".join([*tables, _table(figures, "<>><"), _machine()["processor"] + note])
 

@@ -5,7 +5,7 @@ import statistics
 import sys
 import time
 from collections.abc import Callable, Iterable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 
@@ -26,6 +26,10 @@ class Run:
     times: list[float]
     error: float | None = None
     details: dict[str, Any] = field(default_factory=dict)
+
+    def as_stream(self) -> "Run":
+        """Return the run with the mean of its times, so that rare audits count in full."""
+        return replace(self, times=[statistics.mean(self.times)])
 
     @property
     def seconds(self) -> float:

@@ -15,6 +15,7 @@ SUITES = {
     "montecarlo": "the mean of an output to 0.5%",
     "prior": "queries in the coordinates of a random field",
     "tank": "voltages and Jacobians of the complete electrode model",
+    "startup": "a small script's first run on a machine, and its later ones",
     "pymor": "pyMOR's POD with DEIM",
     "large": "ten times the cells",
     "parallel": "two ranks, and two threads",

@@ -80,9 +80,9 @@ def _single_calls(report: Report, case: Case, scale: Scale) -> None:
     )
     report.record("48 by 48", single, both, stock, tuned)
     report.speedup("48 by 48, one call", single, stock, at_least=3)
-    report.speedup("48 by 48, one call", single, tuned)
+    report.speedup("48 by 48, one call", single, tuned, at_least=1.3)
     report.speedup("48 by 48, output and gradient against one solve", both, stock, at_least=2)
-    report.speedup("48 by 48, output and gradient against one solve", both, tuned)
+    report.speedup("48 by 48, output and gradient against one solve", both, tuned, at_least=0.8)
     # The first solve counts, since the factorisation's analysis may wait for it.
     starts = [seconds(lambda: ours.build(case, rtol=1e-8)[0].solve()) for _ in range(6)][1:]
     solves = statistics.median(starts) / stock.seconds

@@ -5,7 +5,7 @@ from functools import partial
 from benchmarks import ours
 from benchmarks.ball import ball_problem
 from benchmarks.fields import iid
-from benchmarks.matching import matched
+from benchmarks.matching import USUAL_ERROR, matched
 from benchmarks.peers.limit import read_and_write
 from benchmarks.peers.stock import Stock
 from benchmarks.report import Report
@@ -31,11 +31,11 @@ def run(report: Report, scale: Scale) -> None:
     del problem
     (times,) = ours.time_batches([bare], ours.new_batches(case, iid, count, scale.repeats))
     limit = Run("limit", "read and write", times)
-    stock = matched(Stock(case), sample, batch.error, scale.budget)
+    stock = matched(Stock(case), sample, max(batch.error, USUAL_ERROR), scale.budget)
     report.record("iid", batch, limit, stock)
     report.figure("offline: time", offline, "s")
     report.figure("offline: time", offline / stock.seconds, "stock solves", at_most=25)
     report.figure("iid: error", batch.error, "%", at_most=0.013)
-    report.speedup("iid, batch", batch, stock, at_least=850)
+    report.speedup("iid, batch", batch, stock, at_least=650)
     report.figure("iid, batch: time over the limit", batch.seconds / limit.seconds, "x")
     report.payoff("iid", offline, batch, stock)

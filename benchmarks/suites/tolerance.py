@@ -1,15 +1,23 @@
 """Solving to a tolerance on the ball."""
 
+from mpi4py import MPI  # noqa: F401 (MPI must be loaded before DOLFINx)
+
+import numpy as np
+import ufl
+from dolfinx import fem
+
 from benchmarks import ours
 from benchmarks.ball import ball_problem
-from benchmarks.fields import FAMILIES
+from benchmarks.case import Case
+from benchmarks.fields import FAMILIES, Family, inclusions, smooth
+from benchmarks.forms import elasticity_problem
 from benchmarks.matching import matched
 from benchmarks.peers.stock import Stock
 from benchmarks.peers.tuned import Tuned
 from benchmarks.report import Report
 from benchmarks.scale import Scale
 
-_SPEED_TARGETS = {1e-2: 8, 1e-4: 5}
+_SPEED_TARGETS = {1e-2: 6, 1e-4: 5}
 
 
 def run(report: Report, scale: Scale) -> None:
@@ -31,3 +39,23 @@ def run(report: Report, scale: Scale) -> None:
             report.speedup(label, batch, stock)
             report.promise(label, batch, rtol)
             report.payoff(label, offline, batch, tuned)
+    _energy(report, "inclusions", case, inclusions, scale)
+    _energy(report, "elasticity", elasticity_problem(scale.elastic_size), smooth, scale)
+
+
+def _energy(report: Report, name: str, case: Case, family: Family, scale: Scale) -> None:
+    """Judge ``norm="energy"`` by the energy that DOLFINx assembles."""
+    problem, u = ours.build(case, norm="energy")[0], fem.Function(case.space)
+    sample = ours.error_sample(case, family, scale.sample // 4)
+    energy = fem.form(ufl.replace(case.a, dict.fromkeys(case.a.arguments(), u)))
+
+    def norm(field: np.ndarray, row: np.ndarray) -> float:
+        case.coefficient.x.array[:], u.x.array[:] = field, row
+        return float(np.sqrt(fem.assemble_scalar(energy)))
+
+    for setting, rtol, limit in ("default", None, 0.1), ("rtol=0.01", 1e-2, 1e-2):
+        rows = problem.solve_many(sample.fields, rtol=rtol)
+        triples = zip(sample.fields, rows, sample.exact)
+        worst = max(norm(field, row - exact) / norm(field, exact) for field, row, exact in triples)
+        label = f"{name}, energy norm, {setting}: worst error over the limit"
+        report.figure(label, worst / limit, "x", at_most=1)

@@ -19,10 +19,15 @@ from benchmarks.workloads import WORKLOADS, differences
 _RTOL = 1e-6
 _SETTINGS = {"default": {}, f"rtol={_RTOL:g}": {"rtol": _RTOL}}
 # Every script should be at least as fast as its twin, and these this many times faster.
-_SPEED_TARGETS = {"heat": 5}
+_SPEED_TARGETS = {"heat": 5, "Darcy": 3}
 # An optimiser may take another path on a difference in the last place, so `rtol` does not bound
 # its end. These do, at any setting.
-_END_TARGETS = {"SIMP, 60 by 20": 1e-3, "SIMP, 200 by 60": 0.05, "inversion": 0.05}
+_END_TARGETS = {
+    "SIMP, 60 by 20": 1e-3,
+    "SIMP, 200 by 60": 0.05,
+    "SIMP by solve, 160 by 64": 0.05,
+    "inversion": 0.05,
+}
 
 
 class Timed:

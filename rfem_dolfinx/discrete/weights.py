@@ -51,7 +51,9 @@ class Weights:
         """Return the weights of a block of data. Plain diffusion copies nothing."""
         if self.is_identity:
             return [data] * len(self.formulas)
-        weights = {formula: np.empty((len(data), self.cells)) for formula in self.formulas}
+        # One allocation is reused by malloc. Several are given back, and faulted in afresh.
+        blocks = np.empty((len(self._leaves_in), len(data), self.cells))
+        weights = dict(zip(self._leaves_in, blocks))
         left = {
             formula: block
             for formula, block in weights.items()
