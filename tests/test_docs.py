@@ -31,14 +31,18 @@ def in_a_folder_of_its_own(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
 
 
-def test_the_readme_example_gives_dolfinx_s_solution():
-    names, options = run(*blocks("README.md")), {"ksp_type": "preonly", "pc_type": "lu"}
+@pytest.mark.parametrize(
+    ("page", "route", "limit"), [("README.md", "sketched", 0.1), ("docs/plate.md", "direct", 1e-8)]
+)
+def test_an_example_takes_its_route_and_gives_dolfinx_s_solution(page, route, limit):
+    names, options = run(*blocks(page)), {"ksp_type": "cg", "pc_type": "icc", "ksp_rtol": 1e-12}
     stock = LinearProblem(
         names["a"], names["L"], bcs=names["bcs"], petsc_options_prefix="r_", petsc_options=options
     )
     exact = stock.solve().x.array
-    for found in (names["solutions"][0], names["uh"].x.array):
-        assert np.linalg.norm(found - exact) < 1e-6 * np.linalg.norm(exact)
+    assert names["problem"].counts[route] >= len(names["fields"])
+    assert np.linalg.norm(names["solutions"][0] - exact) < limit * np.linalg.norm(exact)
+    assert np.linalg.norm(names["uh"].x.array - exact) < 1e-6 * np.linalg.norm(exact)
 
 
 def test_the_tutorial_draws_its_picture_and_finds_the_flow():
@@ -52,19 +56,24 @@ def test_the_tutorial_draws_its_picture_and_finds_the_flow():
 @pytest.mark.filterwarnings("ignore::rfem_dolfinx.AccuracyWarning")
 @pytest.mark.parametrize(
     "page",
-    [p for p in PAGES if blocks(p) and p.stem not in ("README", "tutorial", "umbridge")],
+    [p for p in PAGES if blocks(p) and p.stem not in ("README", "plate", "tutorial", "umbridge")],
     ids=lambda page: page.name,
 )
-def test_a_page_continues_the_readme(page):
-    names = run(*blocks("README.md"), *blocks(page))
-    assert np.isfinite(names["p"].x.array).all() and names["problem"].counts
+def test_a_page_continues_the_plate_and_its_problem_still_solves(page):
+    names = run(*blocks("docs/plate.md"), *blocks(page))
+    problem = names["problem"]
+    before = sum(problem.counts.values())
+    found = problem.solve()
+    assert sum(problem.counts.values()) > before
+    for each in found if isinstance(found, list) else [found]:
+        assert np.isfinite(each.x.array).all() and each.x.array.any()
 
 
 def test_the_umbridge_page_serves_its_client():
     with socket.create_server(("127.0.0.1", 0)) as probe:
         port = str(probe.getsockname()[1])
     server, client, local = (each.replace("4242", port) for each in blocks("docs/umbridge.md"))
-    script = "\n".join([*blocks("README.md"), local, server, ""])
+    script = "\n".join([*blocks("docs/plate.md"), local, server, ""])
     with subprocess.Popen([sys.executable, "-c", script], stdout=subprocess.DEVNULL) as process:
         try:
             for _ in range(600):

@@ -13,6 +13,7 @@ from dolfinx import fem
 from variable_forms import P1, VARIABLE_FORMS, function, start
 
 import rfem_dolfinx as rfem
+from rfem_dolfinx.discrete.block import Block
 from rfem_dolfinx.errors import TooLargeError
 from rfem_dolfinx.forms import point_terms
 from rfem_dolfinx.forms.compat import values_of
@@ -21,6 +22,7 @@ from rfem_dolfinx.forms.input_order import numbering
 from rfem_dolfinx.forms.validate import solution_space
 from rfem_dolfinx.forms.verify import verify
 from rfem_dolfinx.io import fingerprint
+from rfem_dolfinx.linalg import products
 from rfem_dolfinx.offline.reference_field import choose_reference
 
 pytestmark = pytest.mark.usefixtures("quick_compiles")
@@ -66,9 +68,9 @@ def test_the_terms_add_up_to_dolfinx_assembly(name):
     trial = fem.Function(c.V)
     trial.x.array[:] = np.random.default_rng(1).normal(size=len(system.free))
     trial.x.scatter_forward()
-    product = np.zeros((len(system.free), 1))
-    system.stencil.multiply(system.values(weights), trial.x.array[:, None].copy(), product)
-    assert_same(full, product[:, 0], ufl.action(c.a, trial))
+    values = products.column_of(full.assembler.pattern, full.assembler.at(Block.of(row[None])), 0)
+    product = products.as_sparse(full.assembler.pattern, values) @ trial.x.array
+    assert_same(full, product, ufl.action(c.a, trial))
     if c.L is not None:
         trial.x.array[:] = system.offset
         shifted = c.L - ufl.action(c.a, trial) if system.offset.any() else c.L

@@ -3,6 +3,7 @@
 import subprocess
 import sys
 import time
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -10,10 +11,11 @@ import threadpoolctl
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from rfem_dolfinx.discrete.assembly import AssemblyMap
+from rfem_dolfinx.assembly.stencil import Stencil
 from rfem_dolfinx.discrete.operator import AffineOperator
 from rfem_dolfinx.kernels import dense_cholesky, packed_matrix
 from rfem_dolfinx.kernels.exp import exp
+from rfem_dolfinx.linalg import products
 from rfem_dolfinx.parallel.comm import Ranks
 from rfem_dolfinx.parallel.threads import in_parts, limited_blas, thread_count
 from rfem_dolfinx.reduced.sketches.region_sums import RegionQuadrature
@@ -132,21 +134,29 @@ def test_the_stored_map_gives_the_sum_of_the_cell_matrices(seed, cells, nd):
     rng, size = np.random.default_rng(seed), 12
     dofs = rng.permuted(np.tile(np.arange(size, dtype=np.int32), (cells, 1)), axis=1)[:, :nd].copy()
     packed, fixed = rng.standard_normal((2, cells, nd * (nd + 1) // 2))
-    weights, x = rng.uniform(1, 2, (8, cells)), rng.standard_normal((size, 8))
-    stencil = AssemblyMap(AffineOperator(dofs, (packed,), ()), fixed, size)
-    values, (by_values, by_cells) = np.empty((stencil.length, 8)), np.empty((2, size, 8))
-    stencil.assemble([weights], values)
-    energy = stencil.multiply(values, x, by_values)
-    stencil.multiply_by_cells([weights], x, by_cells)
+    weights = rng.uniform(1, 2, (8, cells))
+    system = SimpleNamespace(
+        terms=AffineOperator(dofs, (packed,), ()),
+        ignores_constants=(False,),
+        fixed=fixed,
+        fixed_ignores_constants=False,
+        free=np.ones(size, dtype=bool),
+        block=1,
+        ranks=Ranks(),
+    )
+    stencil = Stencil(system)
+    values = np.empty((stencil.pattern.length, 8))
+    stencil.fill([weights], range(8), values)
 
     dense, blocks = (
         np.zeros((8, size, size)),
         dense_cholesky.unpack(weights[..., None] * packed + fixed, nd),
     )
     np.add.at(dense, (slice(None), dofs[:, :, None], dofs[:, None, :]), blocks)
-    expected = np.einsum("lij,jl->il", dense, x)
-    np.testing.assert_allclose([by_values, by_cells], [expected] * 2, atol=1e-12)
-    np.testing.assert_allclose(energy, (expected * x).sum(axis=0), atol=1e-11)
+    for column, expected in zip(values.T, dense):
+        found = products.as_sparse(stencil.pattern, column[:, None]).toarray()
+        np.testing.assert_allclose(found, expected, atol=1e-12)
+        np.testing.assert_allclose(column[stencil.pattern.sums], expected.sum(axis=1), atol=1e-12)
 
 
 @pytest.mark.parametrize("count", [1, 8, 9, 41, 256])
