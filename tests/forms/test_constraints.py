@@ -153,7 +153,7 @@ def test_a_multi_point_constraint_gives_the_answers_of_dolfinx_mpc(kind):
         mpc.create_periodic_constraint_geometrical(
             c.V,
             lambda x: np.isclose(x[0], 1),
-            lambda x: np.array([0 * x[0], x[1] ** 2, x[2]]),
+            lambda x: np.array([0 * x[0], (1 + 2 * x[1]) / 3, x[2]]),
             c.bcs,
             -0.5,
         )
