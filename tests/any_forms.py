@@ -5,7 +5,7 @@ from itertools import count
 import basix.ufl
 import numpy as np
 import ufl
-from cases import COMM
+from cases import COMM, PARTITION, make_mesh, mesh_file
 from dolfinx import fem, mesh
 from dolfinx.fem.petsc import LinearProblem
 from ufl import avg, div, dot, dS, ds, dx, grad, inner, jump
@@ -27,7 +27,9 @@ class Posed:
 
     def __init__(self, cell="triangle", n=5, field=("DG", 0), domain=None):
         kind = mesh.CellType[cell]
-        if domain is None and cell in ("triangle", "quadrilateral"):
+        if domain is None and "ghosts" in PARTITION:
+            domain = make_mesh(cell, *mesh_file(cell, n))
+        elif domain is None and cell in ("triangle", "quadrilateral"):
             domain = mesh.create_unit_square(COMM, n, n, kind)
         self.mesh, self.cell = domain or mesh.create_unit_cube(COMM, n, n, n, kind), cell
         self.p = fem.Function(fem.functionspace(self.mesh, field), name="k")

@@ -155,6 +155,15 @@ def test_a_prior_and_monte_carlo_read_the_cells_beyond_a_facet():
     assert gap(result.solution.mean, c.exact(c.fields(4)).mean(axis=0)) < 1e-9
 
 
+def test_a_high_wall_hides_no_error_beside_a_reaction():
+    c = tracer()
+    u, v = ufl.TrialFunction(c.V), ufl.TestFunction(c.V)
+    c.a, c.L = c.a + c.p * u * v * dx, c.L + 1e4 * c.p * v * dx
+    c.inflow.x.array[:] += 1e4
+    fields = c.fields(2)
+    assert gap(c.sketched().solve_many(fields) - 1e4, c.exact(fields) - 1e4) < 1e-9
+
+
 def test_threads_and_float32_rows_give_the_same_answers():
     c = darcy()
     problem, fields = c.sketched(), c.fields(70).astype(np.float32)

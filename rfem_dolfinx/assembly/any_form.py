@@ -31,10 +31,6 @@ class Varying(Protocol):
         """Its vector, or its matrix's values."""
 
     @property
-    def action(self) -> LaneForm:
-        """A bilinear form's product with the trial function."""
-
-    @property
     def gradient(self) -> LaneForm:
         """Its derivative in each of the coefficient's values, given the functions."""
 
@@ -105,7 +101,8 @@ class FormAssembler:
         boundary: The Dirichlet values that no query changes, and zero elsewhere.
         lifted: The dofs whose values a parameter gives, and their places in a row of data.
         length: How many entries of a row of data are the coefficient's.
-        fixed_sums: The `Systems.row_sums` of the operator's fixed part, if there are levels.
+        row_sums: If there are levels, the `Systems.row_sums` of the operator's fixed part, and the
+            other part's product with the constant in input 1.
         check: Raises ValueError for a block with a field that is not admissible. Collective.
     """
 
@@ -117,12 +114,12 @@ class FormAssembler:
     boundary: np.ndarray
     lifted: tuple[np.ndarray, np.ndarray] | None
     length: int
-    fixed_sums: np.ndarray | None
+    row_sums: tuple[np.ndarray, LaneForm] | None
     check: Callable[[Block], None]
     is_reciprocal: bool = False
 
     def __post_init__(self) -> None:
-        self.pattern, self.has_levels = self.operator.pattern, self.fixed_sums is not None
+        self.pattern, self.has_levels = self.operator.pattern, self.row_sums is not None
         self.load_count, self.output_count = len(self.loads), len(self.outputs)
         self.loads_change = bool(self.common.varying or self.loads.varying)
         self.numbers = self.length + len(self.outputs.varying) * self.pattern.size
@@ -191,11 +188,12 @@ class FormSystems(Systems):
 
     @override
     def row_sums(self) -> np.ndarray | None:
-        sums, pattern, data = self._assembler.fixed_sums, self._assembler.pattern, self._data
-        assert sums is not None
-        ones = np.tile(np.eye(pattern.block), pattern.size // pattern.block)
-        rows = [self._operator.varying.action.rows(data, data, each[None]) for each in ones]
-        return np.asarray(sums + np.stack(rows, axis=1))
+        assert self._assembler.row_sums is not None
+        fixed, varying = self._assembler.row_sums
+        if not varying:
+            return fixed
+        rows = [varying.rows(self._data, each[None]) for each in np.eye(fixed.shape[1])]
+        return np.asarray(fixed + np.stack(rows, axis=1))
 
     @override
     def rounding(self, rows: np.ndarray, rtol: float) -> float:

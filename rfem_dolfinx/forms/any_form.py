@@ -18,7 +18,7 @@ from rfem_dolfinx.forms.field_checks import FieldCheck
 from rfem_dolfinx.forms.form_parts import NO_DATA, FormReader
 from rfem_dolfinx.forms.halo import Halo
 from rfem_dolfinx.forms.joint_space import JointSpace
-from rfem_dolfinx.forms.lane_compiler import Integrals, integrals_of
+from rfem_dolfinx.forms.lane_compiler import Integrals, acted, integrals_of
 from rfem_dolfinx.forms.naming import quote
 from rfem_dolfinx.forms.null_space import null_vectors
 from rfem_dolfinx.forms.validate import coefficient_name, require_linear, require_used
@@ -91,7 +91,9 @@ class AnyForm:
         sums = None
         if rides and is_nodal and layout.null is None and operator.ties is None:
             ones = np.tile(np.eye(joint.block), len(joint) // joint.block)
-            sums = (as_sparse(operator.pattern, operator.fixed) @ ones.T).T[None]
+            level = reader.compiler.constant(space.value_shape, 1)
+            varying = reader.vector(acted(reader.parts_of_a[1], 1, [level]))
+            sums = (as_sparse(operator.pattern, operator.fixed) @ ones.T).T[None], varying
         return FormAssembler(
             layout,
             operator,
@@ -101,7 +103,7 @@ class AnyForm:
             boundary=conditions.values,
             lifted=conditions.lifted,
             length=reader.sources.length,
-            fixed_sums=sums,
+            row_sums=sums,
             check=FieldCheck(reader, operator, conditions.free, probes),
         )
 
@@ -168,7 +170,8 @@ class AnyForm:
 def _is_nodal(space: fem.FunctionSpace) -> bool:
     """Tell whether a space's dofs are its components' values at nodes."""
     element = space.ufl_element()
-    return not element.is_mixed and not element.is_real and bool(space.element.interpolation_ident)
+    is_plain = not (element.is_mixed or element.is_real) and len(space.value_shape) < 2
+    return is_plain and bool(space.element.interpolation_ident)
 
 
 def _rows_at(forms: Vectors, row: np.ndarray) -> np.ndarray:

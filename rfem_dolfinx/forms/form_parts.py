@@ -174,11 +174,6 @@ class VaryingPart:
         self.value = reader.matrix(integrals) if bilinear else reader.vector(integrals)
 
     @cached_property
-    def action(self) -> LaneForm:
-        """See `Varying`."""
-        return self._reader.vector(self._linear)
-
-    @cached_property
     def gradient(self) -> LaneForm:
         """See `Varying`."""
         reader, spaces = self._reader, self._coefficient

@@ -98,6 +98,12 @@ class LaneCompiler:
         self._terminals[symbol] = Terminal(source, 0, dofs)
         return symbol
 
+    def constant(self, shape: tuple[int, ...], source: int) -> ufl.Constant:
+        """Return a symbol for a constant whose entries are the rows of another input."""
+        symbol = ufl.Constant(self._mesh.ufl_domain(), shape)
+        self._terminals[symbol] = Terminal(source)
+        return symbol
+
     def space_of(self, terminal: Any) -> tuple[Any, Dofs]:
         """Return the space of changes to a part of the data, and its dofs in a row of data."""
         start = self._terminal(terminal).start
@@ -270,7 +276,7 @@ def _entities(domain: Any, kind: str, tag: Any, data: Any) -> np.ndarray:
 
 
 def _transformations(space: fem.FunctionSpace) -> tuple[np.ndarray, ...]:
-    """Return a sparse matrix for each orientation of a cell: an empty one for the identity."""
+    """Return the transformation less the identity, sparse, for each orientation of a cell."""
     if not space.element.needs_dof_transformations:
         return ()
     topology = space.mesh.topology
@@ -279,7 +285,8 @@ def _transformations(space: fem.FunctionSpace) -> tuple[np.ndarray, ...]:
     pairs, factors = [np.empty((2, 0), dtype=int)], [np.empty(0)]
     for way in ways:
         matrix = transformation(space.ufl_element(), int(way))
-        kept = (np.abs(matrix) > _ROUNDED_ZERO) & (matrix != np.eye(len(matrix))).any()
+        matrix -= np.eye(len(matrix))
+        kept = np.abs(matrix) > _ROUNDED_ZERO
         pairs.append(np.array(np.nonzero(kept)))
         factors.append(matrix[kept])
     indices = kinds, np.cumsum([len(each) for each in factors]), *np.hstack(pairs)

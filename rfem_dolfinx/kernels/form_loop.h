@@ -11,7 +11,7 @@
 #include <stdlib.h>
 #include <string.h>
 
-// Dof transformations, as sparse matrices: cell c has the entries from starts[kinds[c]] on.
+// Dof transformations less the identity, sparse: cell c's entries are from starts[kinds[c]] on.
 typedef struct {
   const int32_t *dofs, *kinds, *starts, *rows, *columns;
   const double *factors;
@@ -38,14 +38,14 @@ static inline lanes gather(const double *const *rows, int64_t at) {
   return x;
 }
 
-// Multiply n entries of x, which lie `step` apart, by a cell's transformation or its transpose.
-static void transform(const Space *s, int cell, bool transposed, lanes *x, int n, int step) {
+// Multiply a vector, whose entries lie `step` apart, by a cell's transformation or its transpose.
+static inline void transform(const Space *s, int cell, bool transposed, lanes *x, int step) {
+  const int first = s->starts[s->kinds[cell]], count = s->starts[s->kinds[cell] + 1] - first;
+  if (!count) return;
   const int32_t *to = transposed ? s->columns : s->rows, *from = transposed ? s->rows : s->columns;
-  const int first = s->starts[s->kinds[cell]], last = s->starts[s->kinds[cell] + 1];
-  if (first == last) return;
-  lanes old[n];
-  for (int i = 0; i < n; i++) old[i] = x[i * step], x[i * step] = SPREAD(0);
-  for (int k = first; k < last; k++) x[to[k] * step] += s->factors[k] * old[from[k]];
+  lanes old[count];
+  for (int k = 0; k < count; k++) old[k] = x[from[first + k] * step];
+  for (int k = 0; k < count; k++) x[to[first + k] * step] += s->factors[first + k] * old[k];
 }
 
 // Add lane l of entry k to out[its slot * stride + l], for the first `used` lanes.
@@ -78,7 +78,7 @@ int assemble(const Job *job, const double *const (*rows)[LANES], double *out, in
     const Space *s = job->spaces + 2 + t;                                        \
     lanes *to = w + place + side * n;                                            \
     for (int i = 0; i < n; i++) to[i] = gather(rows[t], s->dofs[cell * n + i]);  \
-    if (s->kinds) transform(s, cell, true, to, n, 1);                            \
+    if (s->kinds) transform(s, cell, true, to, 1);                            \
   }
       EACH_FUNCTION(READ_FUNCTION)
     }
@@ -86,9 +86,9 @@ int assemble(const Job *job, const double *const (*rows)[LANES], double *out, in
     for (int side = 0; side < SIDES; side++) {
       const int cell = job->entities[e][side][0];
       for (int j = 0; test->kinds && j < WIDTH; j++)
-        transform(test, cell, false, A + side * ROWS * WIDTH + j, ROWS, WIDTH);
+        transform(test, cell, false, A + side * ROWS * WIDTH + j, WIDTH);
       for (int i = 0; trial->kinds && i < HEIGHT; i++)
-        transform(trial, cell, false, A + i * WIDTH + side * COLUMNS, COLUMNS, 1);
+        transform(trial, cell, false, A + i * WIDTH + side * COLUMNS, 1);
     }
     for (int i = 0; i < count; i++) {
       const int k = written[i], slot = job->slots[e * count + i];

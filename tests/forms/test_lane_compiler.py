@@ -139,12 +139,20 @@ def test_every_function_and_condition_is_dolfinx_s():
     s.assert_same(weight * s.v * ufl.dx(degree=2))
 
 
-def test_the_exponential_is_right_to_rounding_over_its_whole_range():
+@pytest.mark.parametrize(
+    ("ours", "numpy_s", "spread", "ends"),
+    [
+        (ufl.exp, np.exp, lambda t: 699 * t, [-800, 705, 0]),
+        (ufl.tanh, np.tanh, lambda t: 30 * t**9, [-1e300, np.nan, 1e-300]),
+        (ufl.ln, np.log, lambda t: np.exp(690 * t**9), [1e-310, np.nan, 1]),
+    ],
+)
+def test_vector_functions_are_right_to_rounding_over_their_whole_range(ours, numpy_s, spread, ends):
     s = Setting("interval", ("DG", 0), ("DG", 0))
-    s.data = np.random.default_rng(0).uniform(-699, 699, (400, 5))
-    s.data[0, :3] = -800, 705, 0
-    found = s.in_lanes(ufl.exp(s.p) * s.v / ufl.CellVolume(s.mesh) * ufl.dx)
-    np.testing.assert_allclose(found, np.exp(s.data[:, :3]), rtol=1e-15)
+    s.data = spread(np.random.default_rng(0).uniform(-1, 1, (4000, 5)))
+    s.data[0, :3] = ends
+    found = s.in_lanes(ours(s.p) * s.v / ufl.CellVolume(s.mesh) * ufl.dx)
+    np.testing.assert_allclose(found, numpy_s(s.data[:, :3]), rtol=1e-15)
 
 
 def test_a_one_point_rule_does_not_leak_into_another_rule():
