@@ -1,4 +1,12 @@
-"""Audits: which sketched answers to doubt, and the repair of those that are found wanting."""
+"""Audits: which sketched answers to doubt, and the repair of those that are found wanting.
+
+1. An audit is a full solve to a quarter of ``max_error``. It gives the ratio of an answer's error
+   to its indicator, and `Calibration` predicts that ratio for fields of like features.
+2. A query is audited if its predicted error, plus a margin, is above ``max_error``; so is any field
+   unlike those audited, and any that `Stream.due` names. For Constants, a residual bound clears
+   most queries in place of an audit.
+3. If an audit finds more than the other three quarters, its own answer is returned: a repair.
+"""
 
 import numpy as np
 

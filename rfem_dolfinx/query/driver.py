@@ -1,7 +1,7 @@
 """Takes blocks of queries along the route that is chosen for them."""
 
 from dataclasses import replace
-from functools import cache, partial
+from functools import lru_cache, partial
 
 import numpy as np
 
@@ -72,7 +72,7 @@ class Driver:
         )
         self.differentiated = False
         self._most = max(1, _MOST_FORMS // (assembler.load_count + assembler.output_count))
-        self._choose = cache(partial(choose_route, request, self.full, self.sketch))
+        self._choose = lru_cache(partial(choose_route, request, self.full, self.sketch))
         self._auditor = Auditor(self.full, self.sketch, self.stream, discretisation.reader.owned)
         self._latest: tuple[tuple[object, ...], Block, Solved] | None = None
 
