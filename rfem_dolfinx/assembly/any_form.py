@@ -156,6 +156,10 @@ class FormSystems(Systems):
         return FormSystems(self._assembler, self._data[rows], self._numbers[rows])
 
     @override
+    def moved(self, block: Block) -> "FormSystems":
+        return FormSystems(self._assembler, block.data, block.numbers)
+
+    @override
     def fill(self, rows: Sequence[int], values: np.ndarray) -> None:
         self._operator.fill(self._data, rows, values)
 

@@ -20,6 +20,12 @@ class Systems(Matrices, Protocol):
     def take(self, rows: np.ndarray) -> "Systems":
         """Return those of some of the queries."""
 
+    def moved(self, block: Block) -> "Systems":
+        """Return the same matrices with another block's Dirichlet values and outputs.
+
+        This is local, and checks nothing. The result must not be asked for its `loads`.
+        """
+
     def matrix_data(self) -> list[np.ndarray]:
         """Return arrays whose rows determine this rank's part of each matrix. This is local."""
 

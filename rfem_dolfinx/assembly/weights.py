@@ -120,6 +120,10 @@ class WeightedSystems(Systems):
         return WeightedSystems(self._assembler, self._block.take(rows), weights)
 
     @override
+    def moved(self, block: Block) -> "WeightedSystems":
+        return WeightedSystems(self._assembler, block, self._weights)
+
+    @override
     def fill(self, rows: Sequence[int], values: np.ndarray) -> None:
         self._assembler.stencil.fill(self._weights, rows, values)
 

@@ -150,7 +150,7 @@ class ParameterSpace:
         """Return the queries for fields, or ``xi``, and for ``rows`` of parameters. Collective."""
         reader = self.coefficient.reader
         with reader.ranks.together():
-            tables = self._read_tables(rows)
+            tables = self.read_tables(rows)
             if xi is not None:
                 xi = np.atleast_2d(self._read_xi(fields, xi))
             elif fields is None and not tables:
@@ -266,12 +266,14 @@ class ParameterSpace:
             raise ValueError("pass either a field or xi, not both")
         return read_xi(xi, len(self.expansion.modes))
 
-    def _read_tables(self, rows: Any) -> dict[int, np.ndarray]:
+    def read_tables(
+        self, rows: Any, word: str = "parameters", count: str = "N"
+    ) -> dict[int, np.ndarray]:
         """Return the user's rows by the index of their parameter, each table with two axes."""
         if rows is None:
             return {}
         if not isinstance(rows, Mapping):
-            raise ValueError(f"parameters must be a dict of rows, not a {type(rows).__name__}")
+            raise ValueError(f"{word} must be a dict of rows, not a {type(rows).__name__}")
         tables = {}
         for key, values in rows.items():
             index = self._index(key)
@@ -282,7 +284,7 @@ class ParameterSpace:
             length = int(np.prod(table.shape[1:]))
             if table.ndim == 0 or length not in (reader.owned, reader.padded):
                 shape = (reader.padded,) if reader.shape is None else reader.shape
-                wanted = ", ".join(["N", *map(str, shape)]) + "," * (not shape)
+                wanted = ", ".join([count, *map(str, shape)]) + "," * (not shape)
                 raise ValueError(
                     f"the rows of {name} have shape {table.shape}, but need shape ({wanted})"
                 )

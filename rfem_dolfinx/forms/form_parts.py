@@ -124,7 +124,7 @@ class FormReader:
         links = sparse.csr_array((size, size), dtype=bool)
         for part in self.parts_of_a:
             for rows, columns in self.compiler.couplings(part, self.blocks):
-                links += _incidence(rows, size).T @ _incidence(columns, size)
+                links += incidence(rows, size).T @ incidence(columns, size)
         return pattern_of(links, self.joint.block)
 
     def _split(self, form: Any) -> tuple[Integrals, Integrals]:
@@ -155,7 +155,7 @@ class FormReader:
         each_space = [point_rows(named, space, self.ranks) for space in joint.spaces]
         for name in named:
             parts = [
-                rows[name] @ _incidence(places[:, None], len(joint))
+                rows[name] @ incidence(places[:, None], len(joint))
                 for rows, places in zip(each_space, joint.places)
             ]
             points = [np.arange(x.shape[0]) // V.value_size for x, V in zip(parts, joint.spaces)]
@@ -201,7 +201,7 @@ class VaryingPart:
         }
 
 
-def _incidence(dofs: np.ndarray, size: int) -> sparse.csr_array:
+def incidence(dofs: np.ndarray, size: int) -> sparse.csr_array:
     """Return a row for each row of ``dofs``, which is true in those columns."""
     starts = dofs.shape[1] * np.arange(len(dofs) + 1)
     return sparse.csr_array((np.ones(dofs.size, bool), dofs.ravel(), starts), (len(dofs), size))

@@ -27,6 +27,7 @@ class FullProblem:
         watch: The guard against changed data.
         places: Where each of the solution's spaces has its dofs in a row.
         refusal: Why the problem is no sum of weighted terms, or an empty string.
+        states: In a nonlinear problem, the parameter that is each block of the solution.
     """
 
     forms: Forms
@@ -36,6 +37,7 @@ class FullProblem:
     watch: Watch
     places: tuple[np.ndarray | slice, ...] = (slice(None),)
     refusal: str = ""
+    states: tuple[int, ...] = ()
 
     @property
     def reader(self) -> FieldReader:
@@ -46,6 +48,11 @@ class FullProblem:
     def length(self) -> int:
         """That of the user's rows. The assembler's may also hold partners of tied dofs."""
         return sum(lengths(each)[1] for each in self.forms.spaces)
+
+    @cached_property
+    def in_matrix(self) -> set[int]:
+        """The indices of the sources that the bilinear form holds."""
+        return self.sources.held_by(self.forms.a)
 
     def assemble_derivative(self, array: np.ndarray) -> None:
         """Add up the ranks' parts of derivatives in the coefficient. Collective.

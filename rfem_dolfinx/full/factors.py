@@ -37,7 +37,7 @@ class Factors:
         # The factor outlives the call, and the user may refill the array.
         systems = self.assembler.at(block.copy())
         data, latest = systems.matrix_data(), self._latest
-        same = latest is not None and latest[0] == method and all(map(_equal, data, latest[1]))
+        same = latest is not None and latest[0] == method and all(map(same_bits, data, latest[1]))
         if self.assembler.layout.ranks.any(not same) or latest is None:
             latest = self._latest = None  # The next factor then takes its warm arrays.
             latest = self._latest = method, data, self.solvers.factor(method, systems, True)
@@ -96,7 +96,18 @@ class Inverse:
         """Return that of some of the fields."""
         if len(rows) == len(self.systems):
             return self
-        return Inverse(self._factors, self.systems.take(rows), self.method, True)
+        taken = Inverse(self._factors, self.systems.take(rows), self.method, True)
+        if "loads" in vars(self):
+            taken.loads = self.loads if len(self.loads) == 1 else self.loads[rows]
+        return taken
+
+    def moved(self, systems: Systems, loads: np.ndarray) -> "Inverse":
+        """Return one with the same factors, for systems of the same matrices, and given loads."""
+        other = Inverse(self._factors, systems, self.method, self._hold, self._factor)
+        other.loads = loads
+        if "_shared" in vars(self):
+            other._shared = self._shared
+        return other
 
     def solve(
         self, loads: np.ndarray, rows: np.ndarray, rtol: float, norm: Norm, transpose: bool = False
@@ -143,8 +154,8 @@ class Inverse:
     def _shared(self) -> tuple[int, Factor] | None:
         """If the fields have one matrix, a few copies for the ranks, whose loads fill the lanes."""
         data, ranks = self.systems.matrix_data(), self._factors.assembler.layout.ranks
-        same = all(_equal(each[0, :_GLANCE], each[-1, :_GLANCE]) for each in data) and all(
-            _equal(row, each[0]) for each in data for row in each[1:]
+        same = all(same_bits(each[0, :_GLANCE], each[-1, :_GLANCE]) for each in data) and all(
+            same_bits(row, each[0]) for each in data for row in each[1:]
         )
         if ranks.any(not same):
             return None
@@ -152,6 +163,6 @@ class Inverse:
         return len(copies), self._factors.solvers.factor(self.method, copies, self._hold)
 
 
-def _equal(first: np.ndarray, second: np.ndarray) -> bool:
+def same_bits(first: np.ndarray, second: np.ndarray) -> bool:
     """Compare bits, since a weight outside its term's cells may be NaN."""
     return first.dtype == second.dtype and first.tobytes() == second.tobytes()

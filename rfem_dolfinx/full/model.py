@@ -13,7 +13,7 @@ from rfem_dolfinx.full.sizes import Sizes
 from rfem_dolfinx.full.tolerance import Tolerance
 from rfem_dolfinx.linalg.protocol import Outcome
 from rfem_dolfinx.linalg.select import Method, Solvers
-from rfem_dolfinx.parallel.threads import limited_blas
+from rfem_dolfinx.parallel.threads import limited_blas, thread_count
 
 # Writes first guesses for some of a block's queries into rows.
 type Guess = Callable[[slice, np.ndarray], None]
@@ -86,6 +86,12 @@ class FullModel:
         count = max(fitting, min(8 * fitting, _LANES * max(2, ranks.size)), 1)
         return count // _LANES * _LANES or count
 
+    def lanes(self, method: Method) -> int:
+        """Return the fewest fields that keep the lanes of every thread and rank busy."""
+        ranks = self.layout.ranks
+        threads = int(ranks.min(thread_count(ranks)))
+        return _LANES // 2 * threads * self.solvers.sharers(method)
+
     def answer(
         self,
         block: Block,
@@ -135,14 +141,19 @@ class FullModel:
             guess(part, rows)
         with limited_blas(self.layout.ranks, len(block)):
             inverse = self.factors.of(block, method, hold)
-            systems = inverse.systems
-            systems.start(rows, guess is not None)
-            if not (outputs or self.assembler.has_levels):
-                outcome = inverse.solve(inverse.loads, rows, tolerance.aim, tolerance.norm)
-                return Solved(inverse, rows, outcome, outcome)
-            with np.errstate(all="ignore"):  # A field that fails may hold anything.
-                tolerance = replace(tolerance, norm="L2") if outputs else tolerance
-                return self._solve_to_size(inverse, rows, tolerance, outputs, guess is not None)
+            return self.solve_with(inverse, rows, tolerance, outputs, guess is not None)
+
+    def solve_with(
+        self, inverse: Inverse, rows: np.ndarray, tolerance: Tolerance, outputs: bool, guessed: bool
+    ) -> Solved:
+        """Solve some systems for their loads, into rows that may hold a guess."""
+        inverse.systems.start(rows, guessed)
+        if not (outputs or self.assembler.has_levels):
+            outcome = inverse.solve(inverse.loads, rows, tolerance.aim, tolerance.norm)
+            return Solved(inverse, rows, outcome, outcome)
+        with np.errstate(all="ignore"):  # A field that fails may hold anything.
+            tolerance = replace(tolerance, norm="L2") if outputs else tolerance
+            return self._solve_to_size(inverse, rows, tolerance, outputs, guessed)
 
     def _solve_to_size(
         self, inverse: Inverse, rows: np.ndarray, tolerance: Tolerance, outputs: bool, guessed: bool
@@ -161,7 +172,7 @@ class FullModel:
         aim = tolerance.aim / (OUTPUT_GAIN if outputs else _VARIATION_GAIN)
         if outputs and inverse.method == "direct":
             aim = min(aim, LOCAL_ROUNDING)
-        elif guessed:
+        elif guessed and inverse.method != "direct":
             unit = Outcome(np.ones(len(rows)), np.zeros(len(rows), dtype=bool), {})
             gains = self._judge(systems, rows, shifted, unit, tolerance, outputs)[0]
             aim = tolerance.aim / np.fmax(np.median(gains) * (2.0 if outputs else 1.2), 1.0)

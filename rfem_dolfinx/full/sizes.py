@@ -1,8 +1,11 @@
 """What errors are measured against. A constant that is added to a solution changes none of it."""
 
+from functools import cached_property
+
 import numpy as np
 
 from rfem_dolfinx.assembly.protocol import Assembler, Systems
+from rfem_dolfinx.full.tolerance import Tolerance
 from rfem_dolfinx.linalg import products
 from rfem_dolfinx.linalg.protocol import Norm
 
@@ -36,6 +39,28 @@ class Sizes:
             return norms
         varying = self.norms(systems, rows - self._layout.offsets(rows), norm)
         return np.asarray(np.clip(varying, min(1.0, _ROUNDING / rtol) * norms, norms))
+
+    def are_within(
+        self, systems: Systems, rows: np.ndarray, errors: np.ndarray, tolerance: Tolerance
+    ) -> bool:
+        """Tell whether errors relative to the solutions' norms meet a tolerance on their sizes."""
+        worst, norm = float(errors.max()), tolerance.norm
+        if not worst <= tolerance.aim:
+            return False
+        if norm == "L2":  # The two extremes alone give a solution some variation.
+            low, high = self._layout.ranges(rows)
+            peaks, spans = np.maximum(high, -low).max(axis=2), (high - low).max(axis=2)
+            if (worst * self._spike * peaks <= tolerance.aim * spans).all():
+                return True
+        sizes = self.of_solutions(systems, rows, norm, tolerance.aim)
+        errors = errors[:, None] * self.norms(systems, rows, norm)
+        return bool((errors <= tolerance.aim * sizes).all())
+
+    @cached_property
+    def _spike(self) -> float:
+        """The norm of 1, over the least variation of a vector whose range is 1."""
+        mass, ranks = self._layout.mass[: self._layout.owned], self._layout.ranks
+        return float(np.sqrt(2 * ranks.sum(mass.sum()) / ranks.min(mass.min(initial=np.inf))))
 
     def of_outputs(
         self, systems: Systems, rows: np.ndarray, values: np.ndarray, rtol: float

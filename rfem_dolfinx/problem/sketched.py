@@ -22,6 +22,7 @@ from rfem_dolfinx.parallel.threads import limited_blas
 from rfem_dolfinx.preparation import prepare, with_prior
 from rfem_dolfinx.problem.base import Variable
 from rfem_dolfinx.problem.derivatives import Differentiable
+from rfem_dolfinx.problem.transient import Transient
 from rfem_dolfinx.query.driver import Driver
 from rfem_dolfinx.query.summary import Summary
 
@@ -29,7 +30,7 @@ if TYPE_CHECKING:
     from rfem_dolfinx.query.error_report import ErrorReport
 
 
-class SketchedProblem(Differentiable):
+class SketchedProblem(Differentiable, Transient):
     """A linear problem ``a(u, v; p) = L(v)``, to be solved for many coefficient fields p.
 
     Each query takes one of three routes: a sketch, conjugate gradients, or a factorisation. By

@@ -1,5 +1,6 @@
 """Where the results of a batch go: the user's array, or a new one."""
 
+import math
 from collections.abc import Callable, Sized
 from contextlib import nullcontext
 from typing import Any
@@ -22,6 +23,7 @@ def run_batch(
     ranks: Ranks,
     work: Work,
     fields: Any = None,
+    persist: bool = False,
 ) -> np.ndarray:
     """Call ``work(block, rows)`` on each block of queries, and return all the rows.
 
@@ -36,6 +38,7 @@ def run_batch(
             Before it raises an `AccuracyWarning`, or a `ConvergenceError` for a row that it has
             set to NaN, it must finish every other row that it has begun.
         fields: The user's fields.
+        persist: Whether to fill the rest of ``out`` before a `ConvergenceError` is raised.
     """
     with ranks.together():
         if out is not None:
@@ -45,7 +48,7 @@ def run_batch(
         count = batch.count if out is None and getattr(fields, "ndim", 2) > 1 else None
         rows = np.empty((count or 0, *shape))
     ranks.require_same("type of out, or none", None if out is None else out.dtype.itemsize)
-    return _collect(batch, rows, work) if out is None else _fill(batch, out, ranks, work)
+    return _collect(batch, rows, work) if out is None else _fill(batch, out, ranks, work, persist)
 
 
 def _collect(batch: Batch, rows: np.ndarray, work: Work) -> np.ndarray:
@@ -59,19 +62,26 @@ def _collect(batch: Batch, rows: np.ndarray, work: Work) -> np.ndarray:
     return rows if total == len(rows) else np.concatenate([rows[:0], *parts])
 
 
-def _fill(batch: Batch, out: np.ndarray, ranks: Ranks, work: Work) -> np.ndarray:
+def _fill(batch: Batch, out: np.ndarray, ranks: Ranks, work: Work, persist: bool) -> np.ndarray:
     in_place = not ranks.any(out.dtype not in (np.float64, np.float32) or not out.flags.carray)
-    total = 0
+    total, failure = 0, None
     for block in batch.blocks:
         first, total = total, total + len(block)
         with ranks.together():
             if total > len(out):
                 raise ValueError(f"out has {len(out)} rows, but there are more fields than that")
         target = np.asarray(out[first:total])
-        # In float32, a solution that is zero cannot be told from one that has underflowed.
-        in_place = in_place and _work_in_place(block, target, ranks, work)
-        if not in_place:
-            _work_and_copy(block, target, ranks, work)
+        try:
+            # In float32, a solution that is zero cannot be told from one that has underflowed.
+            in_place = in_place and _work_in_place(block, target, ranks, work)
+            if not in_place:
+                _work_and_copy(block, target, ranks, work)
+        except ConvergenceError as error:
+            if not persist:
+                raise
+            failure = failure or error.with_traceback(None)
+    if failure is not None:
+        raise failure
     with ranks.together():
         if total != len(out):
             raise ValueError(f"out has {len(out)} rows, but there were only {total} fields")
@@ -135,7 +145,7 @@ def _in_range(rows: np.ndarray, dtype: np.dtype, ranks: Ranks, zero: bool) -> np
 
 
 def _by_load(rows: np.ndarray) -> np.ndarray:
-    return rows[:, None] if rows.ndim == 2 else rows
+    return rows.reshape(len(rows), math.prod(rows.shape[1:-1]), rows.shape[-1])
 
 
 def _check_out(out: Any, count: int | None, shape: tuple[int, ...]) -> None:

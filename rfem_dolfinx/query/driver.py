@@ -1,19 +1,22 @@
 """Takes blocks of queries along the route that is chosen for them."""
 
 from dataclasses import replace
-from functools import lru_cache, partial
+from functools import cache, cached_property, lru_cache, partial
 
 import numpy as np
 
 from rfem_dolfinx.discrete.block import Block
 from rfem_dolfinx.errors import AccuracyWarning, warn_caller
 from rfem_dolfinx.forms.full_problem import FullProblem
+from rfem_dolfinx.forms.load_matrix import load_matrix
 from rfem_dolfinx.full.model import FullModel, Guess, Solved
+from rfem_dolfinx.full.stepping import Stepper
 from rfem_dolfinx.full.tolerance import Tolerance
 from rfem_dolfinx.linalg.petsc import PETScSolver
 from rfem_dolfinx.linalg.protocol import Outcome
 from rfem_dolfinx.linalg.select import Method, Solvers
 from rfem_dolfinx.offline.build import OfflineOptions
+from rfem_dolfinx.parallel.threads import limited_blas
 from rfem_dolfinx.query.audit import Auditor
 from rfem_dolfinx.query.balance import LoadBalance
 from rfem_dolfinx.query.route import (
@@ -46,6 +49,7 @@ class Driver:
         sketch: The sketch of that.
         stream: The record of the queries.
         balance: The check of a pure Neumann problem's loads.
+        stepper: Returns the `Stepper` for a loop in which some parameters change.
         differentiated: Whether the full model has given a derivative. Outputs are then its too.
     """
 
@@ -73,6 +77,7 @@ class Driver:
         self.differentiated = False
         self._most = max(1, _MOST_FORMS // (assembler.load_count + assembler.output_count))
         self._choose = lru_cache(partial(choose_route, request, self.full, self.sketch))
+        self.stepper = cache(partial(_stepper, discretisation, self.full))
         self._auditor = Auditor(self.full, self.sketch, self.stream, discretisation.reader.owned)
         self._latest: tuple[tuple[object, ...], Block, Solved] | None = None
 
@@ -129,6 +134,10 @@ class Driver:
             solved = self.solved(block, route)
             answers[:] = solved.values
             self._settle(solved.outcome, block, route.tolerance, answers)
+        elif len(block) == 1 and route.method == "direct" and answers.itemsize == 8 and self._loop:
+            with limited_blas(self.full.layout.ranks):
+                solved = self._loop.solve(block, route.method, route.tolerance, answers)
+            self._settle(solved.outcome, block, route.tolerance, answers)
         else:
             self._in_full(block, route, self.guess(block, route), answers, outputs)
 
@@ -179,6 +188,20 @@ class Driver:
         if (error := solved.outcome.errors[0]) > PRECISE:
             warn_caller(_rounded(0, error), AccuracyWarning)
         return np.asarray(solved.rows[0])
+
+    @cached_property
+    def _loop(self) -> Stepper | None:
+        """What serves the user's own time loop. Its sign is a Function that the matrix lacks."""
+        problem = self.discretisation
+        spaces = [each.reader.space for each in problem.variables.parameters]
+        free = [
+            i
+            for i in range(len(spaces))
+            if i + problem.sources.coefficients not in problem.in_matrix
+        ]
+        if all(spaces[index] is None for index in free):
+            return None
+        return self.stepper(tuple(sorted(free, key=lambda index: spaces[index] is None)))
 
     def _audited(self, block: Block, route: Route, answers: np.ndarray, outputs: bool) -> int:
         """Answer the first queries of a block within ``max_error``, and return how many."""
@@ -243,6 +266,12 @@ class Driver:
         worst = int(outcome.errors.argmax())
         if tolerance.aim <= EXACT and outcome.errors[worst] > PRECISE and not self.stream.warned:
             self.stream.warn(_rounded(numbers[worst], outcome.errors[worst]))
+
+
+def _stepper(problem: FullProblem, full: FullModel, changing: tuple[int, ...]) -> Stepper:
+    sources = problem.sources
+    matrix = load_matrix(problem, [sources.coefficients + index for index in changing])
+    return Stepper(full, [*map(sources.part, problem.in_matrix)], matrix, sources.starts[-1])
 
 
 def _rounded(number: int, error: float) -> str:
