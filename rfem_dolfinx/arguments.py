@@ -8,16 +8,19 @@ from numbers import Integral, Real
 from typing import Any
 
 import numpy as np
+import ufl
 from dolfinx import fem
 
 from rfem_dolfinx.discrete.fields import FieldReader
 from rfem_dolfinx.discrete.parameters import ParameterSpace
-from rfem_dolfinx.errors import TooLargeError
+from rfem_dolfinx.errors import TooLargeError, UnsupportedFormError
 from rfem_dolfinx.forms.blocks import joined_linear, joined_operator, spaces_of
+from rfem_dolfinx.forms.compat import storage_of
 from rfem_dolfinx.forms.definition import Forms
 from rfem_dolfinx.forms.full_problem import FullProblem
+from rfem_dolfinx.forms.naming import quote, terminals
 from rfem_dolfinx.forms.spaces import ranks_of
-from rfem_dolfinx.forms.validate import solution_space
+from rfem_dolfinx.forms.validate import check_functional, is_functional, solution_space
 from rfem_dolfinx.forms.variables import Sources, parameter_space
 from rfem_dolfinx.offline.build import OfflineOptions
 from rfem_dolfinx.options import (
@@ -52,6 +55,7 @@ def read_forms(
     parameters: Any,
     loads: Any,
     constraints: Any = None,
+    u: Any = None,
     **options: Any,
 ) -> Forms:
     """Return the user's forms, or say why they are not supported."""
@@ -76,9 +80,44 @@ def read_forms(
         name: dict(each) if isinstance(each, Mapping) else each for name, each in options.items()
     }
     _require_room(space, loads, outputs)
-    return Forms(
+    forms = Forms(
         a, L, coefficient, as_tuple(bcs), outputs, space, parameters, loads, constraints, **copies
     )
+    return _with_unknowns(forms, u) if any(map(is_functional, outputs)) else forms
+
+
+def _with_unknowns(forms: Forms, u: Any) -> Forms:
+    """Put Functions of our own for ``u`` in the functionals, since each solve overwrites that."""
+    spaces, sources = forms.spaces, Sources(forms.coefficient, forms.parameters)
+    given = [_listed(each, len(spaces) > 1) for each in _listed(u, forms.loads is not None)]
+    parts = {
+        id(storage_of(each)): part
+        for functions in given
+        for part, (each, space) in enumerate(zip(functions, spaces))
+        if isinstance(each, fem.Function) and each.function_space == space
+    }
+    unknowns, outputs = tuple(fem.Function(each, name="u") for each in spaces), list(forms.outputs)
+    for index, form in enumerate(outputs):
+        if not is_functional(form):
+            continue
+        check_functional(form, f"outputs[{index}]", sources)
+        swaps = {}
+        for each in terminals(form):
+            if (part := parts.get(id(storage_of(each)))) is not None:
+                is_view = bool(each.function_space.component())
+                own = unknowns[part]
+                swaps[each] = fem.Function(each.function_space, own.x, "u") if is_view else own
+        may_be_forgotten = u is None and any(
+            getattr(x, "function_space", None) in spaces and sources.find(x) is None
+            for x in terminals(form)
+        )
+        if not swaps and (may_be_forgotten or not sources.held_by(form)):
+            raise UnsupportedFormError(
+                f"outputs[{index}] = {quote(form, sources)} is neither linear in a TestFunction "
+                "nor a functional of the solution: pass the Function that stands for that as u="
+            )
+        outputs[index] = ufl.replace(form, swaps)
+    return replace(forms, outputs=tuple(outputs), unknowns=unknowns)
 
 
 def _require_room(space: fem.FunctionSpace, loads: Any, outputs: tuple[Any, ...]) -> None:

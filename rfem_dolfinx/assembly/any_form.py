@@ -11,7 +11,6 @@ from scipy import sparse
 from rfem_dolfinx.assembly.lane_form import LaneForm
 from rfem_dolfinx.assembly.protocol import Systems
 from rfem_dolfinx.assembly.ties import Ties
-from rfem_dolfinx.assembly.weights import shares_of
 from rfem_dolfinx.discrete.block import Block
 from rfem_dolfinx.linalg.layout import Layout
 from rfem_dolfinx.linalg.pattern import Pattern
@@ -20,8 +19,7 @@ from rfem_dolfinx.linalg.pattern import Pattern
 class Varying(Protocol):
     """The part of a form that holds data. Each member is compiled when it is first read.
 
-    The inputs are the data; a test function, or a change in the coefficient; and for a bilinear
-    form a trial function.
+    Input 0 is the data, and input 2 a bilinear form's trial function.
     """
 
     holds_coefficient: bool
@@ -29,14 +27,6 @@ class Varying(Protocol):
     @property
     def value(self) -> LaneForm:
         """Its vector, or its matrix's values."""
-
-    @property
-    def gradient(self) -> LaneForm:
-        """Its derivative in each of the coefficient's values, given the functions."""
-
-    @property
-    def change(self) -> LaneForm:
-        """The change in its vector, or in its action, that a change in the coefficient makes."""
 
 
 @dataclass(frozen=True)
@@ -131,6 +121,10 @@ class FormAssembler:
         self.layout.update_ghosts(mass)
         return np.asarray(np.divide(self.layout.free, mass, out=0 * mass, where=mass > 0))
 
+    def folded(self, rows: np.ndarray) -> np.ndarray:
+        """See `Assembler`."""
+        return self.operator.folded(rows)
+
     def unconstrained(self) -> "FormAssembler":
         """Return one whose loads are as the user wrote them. Ties cancel them on the boundary."""
         return replace(self, operator=replace(self.operator, ties=None))
@@ -150,6 +144,16 @@ class FormSystems(Systems):
 
     def __len__(self) -> int:
         return len(self._numbers)
+
+    @property
+    @override
+    def data(self) -> np.ndarray:
+        return self._data
+
+    @property
+    @override
+    def numbers(self) -> np.ndarray:
+        return self._numbers
 
     @override
     def take(self, rows: np.ndarray) -> "FormSystems":
@@ -224,73 +228,13 @@ class FormSystems(Systems):
         return np.asarray(assembler.layout.ranks.sum(norms))
 
     @override
-    def output_vectors(self, mixes: np.ndarray | slice) -> np.ndarray:
+    def output_vectors(self, mixes: np.ndarray) -> np.ndarray:
         fixed = self._assembler.outputs.fixed
-        if isinstance(mixes, slice):
-            rows = fixed[mixes].toarray()[None]
-        else:
-            rows = np.array([each @ fixed for each in mixes.reshape(-1, *mixes.shape[-2:])])
+        rows = (mixes.reshape(-1, mixes.shape[2]) @ fixed).reshape(*mixes.shape[:2], fixed.shape[1])
         for index, vectors in self._varying_outputs:
-            if (shares := shares_of(index, mixes, fixed.shape[0])).any():
+            if (shares := mixes[:, :, index]).any():
                 rows = rows + shares[..., None] * vectors[:, None]
         return np.ascontiguousarray(rows)
-
-    @override
-    def pull_back(self, states: np.ndarray, adjoints: np.ndarray, mixes: np.ndarray) -> np.ndarray:
-        assembler, (fields, loads, size) = self._assembler, states.shape
-        pairs, data = np.arange(fields * loads), self._data
-        functions = [(each.reshape(len(pairs), size), pairs) for each in (adjoints, states)]
-        by_pair = np.zeros((len(pairs), assembler.length))
-        self._operator.varying.gradient.add_to_rows([(data, pairs // loads), *functions], by_pair)
-        result = -by_pair.reshape(fields, loads, assembler.length).sum(axis=1)
-        for _, form in assembler.common.varying.values():
-            result += form.gradient.rows(data, adjoints.sum(axis=1))
-        for index, (_, form) in assembler.loads.varying.items():
-            result += form.gradient.rows(data, adjoints[:, index])
-        for index, (_, form) in assembler.outputs.varying.items():
-            result += form.gradient.rows(data, (mixes[:, :, index, None] * states).sum(axis=1))
-        return np.asarray(result)
-
-    @override
-    def push_forward(
-        self, states: np.ndarray, direction: np.ndarray
-    ) -> tuple[np.ndarray, np.ndarray]:
-        assembler, inputs = self._assembler, (self._data, direction[None])
-        sides = -self._operator.varying.change.rows(*inputs, states[0])
-        for _, form in assembler.common.varying.values():
-            sides += form.change.rows(*inputs)
-        for index, (_, form) in assembler.loads.varying.items():
-            sides[index] += form.change.rows(*inputs)[0]
-        values = np.zeros((len(sides), assembler.output_count))
-        for index, (_, form) in assembler.outputs.varying.items():
-            values[:, index] = states[0] @ form.change.rows(*inputs)[0]
-        return self._operator.folded(sides)[None], values[None]
-
-    @override
-    def jacobian(
-        self,
-        states: np.ndarray,
-        adjoints: np.ndarray,
-        of_loads: np.ndarray | None,
-        of_outputs: np.ndarray | slice,
-        out: np.ndarray,
-    ) -> None:
-        assembler, data = self._assembler, self._data
-        mixes = np.eye(len(states)) if of_loads is None else of_loads
-        states, lanes = mixes @ states, np.arange(len(adjoints))
-        for part, state in zip(out, states):
-            inputs = [(data, 0 * lanes), (adjoints, lanes), (-state[None], 0 * lanes)]
-            self._operator.varying.gradient.add_to_rows(inputs, part)
-        loads = [(mixes.sum(axis=1), form) for _, form in assembler.common.varying.values()]
-        loads += [(mixes[:, index], form) for index, (_, form) in assembler.loads.varying.items()]
-        for shares, form in loads:
-            slopes = form.gradient.rows(data, adjoints)
-            for row in np.flatnonzero(shares):
-                out[row] += shares[row] * slopes
-        for index, (_, form) in assembler.outputs.varying.items():
-            shares = shares_of(index, of_outputs, assembler.output_count)
-            for column in np.flatnonzero(shares):
-                out[:, column] += shares[column] * form.gradient.rows(data, states)
 
     @cached_property
     def _varying_outputs(self) -> list[tuple[int, np.ndarray]]:

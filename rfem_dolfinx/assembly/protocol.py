@@ -4,7 +4,7 @@
 derivatives are this rank's part: in each case the ranks' parts add up.
 """
 
-from typing import Protocol
+from typing import Protocol, runtime_checkable
 
 import numpy as np
 
@@ -16,6 +16,14 @@ from rfem_dolfinx.linalg.protocol import Matrices
 
 class Systems(Matrices, Protocol):
     """``A(p) u = b(p)``, and the outputs, for each query of a block. Methods are collective."""
+
+    @property
+    def data(self) -> np.ndarray:
+        """The row of data of each."""
+
+    @property
+    def numbers(self) -> np.ndarray:
+        """The index of each in the user's batch, for messages."""
 
     def take(self, rows: np.ndarray) -> "Systems":
         """Return those of some of the queries."""
@@ -48,13 +56,24 @@ class Systems(Matrices, Protocol):
         """
 
     def outputs(self, rows: np.ndarray, absolute: bool = False) -> np.ndarray:
-        """Return shape ``(fields, loads, m)``. If ``absolute``, add the terms' magnitudes."""
+        """Return shape ``(fields, loads, m)``. If ``absolute``, add the terms' magnitudes.
+
+        An output that is a functional counts as zero, here and below: see `Outputs`.
+        """
 
     def output_norms(self) -> np.ndarray:
         """Bound each output on vectors of L2 norm 1, over all ranks: ``(fields or 1, m)``."""
 
-    def output_vectors(self, mixes: np.ndarray | slice) -> np.ndarray:
-        """Return rows: the vectors of some outputs, or of mixtures ``(fields or 1, j, m)``."""
+    def output_vectors(self, mixes: np.ndarray) -> np.ndarray:
+        """Return rows: the vectors of mixtures of the outputs, ``(fields or 1, j, m)``."""
+
+
+@runtime_checkable
+class Slopes(Protocol):
+    """`Systems` that have their own derivatives in the coefficient.
+
+    For one field they are quicker than the `Lagrangian`'s, whose other lanes would be idle.
+    """
 
     def pull_back(self, states: np.ndarray, adjoints: np.ndarray, mixes: np.ndarray) -> np.ndarray:
         """Differentiate ``sum(mixes * outputs + adjoints * (b - A states))`` in the coefficient.
@@ -75,7 +94,7 @@ class Systems(Matrices, Protocol):
         states: np.ndarray,
         adjoints: np.ndarray,
         of_loads: np.ndarray | None,
-        of_outputs: np.ndarray | slice,
+        of_outputs: np.ndarray,
         out: np.ndarray,
     ) -> None:
         """Do as `pull_back` for one field, and each pair of a load and an output by itself.
@@ -84,7 +103,7 @@ class Systems(Matrices, Protocol):
             states: Shape ``(loads, dofs)``.
             adjoints: Shape ``(j, dofs)``: one for each of ``of_outputs``.
             of_loads: Mixtures of the loads, ``(i, loads)``, or None for the loads themselves.
-            of_outputs: Mixtures of the outputs, ``(j, m)``, or some of the outputs themselves.
+            of_outputs: Mixtures of the outputs, ``(j, m)``.
             out: Shape ``(i, j, values)``. It is C-contiguous, and comes as zero.
         """
 
@@ -103,6 +122,7 @@ class Assembler(Protocol):
         is_reciprocal: Whether the loads are the outputs' own vectors and the matrix is symmetric,
             so that the solutions are the adjoints.
         numbers: How many numbers a query's `Systems` hold, on this rank.
+        lifted: The dofs whose values a parameter gives, and their places in a row of data.
     """
 
     pattern: Pattern
@@ -113,6 +133,14 @@ class Assembler(Protocol):
     has_levels: bool
     is_reciprocal: bool
     numbers: int
+    lifted: tuple[np.ndarray, np.ndarray] | None
 
     def at(self, block: Block) -> Systems:
         """Return a block's systems, or raise ValueError for a bad field. Collective."""
+
+    @property
+    def inverse_mass(self) -> np.ndarray:
+        """The weights of a vector's squared dual norm, zero on Dirichlet dofs. Collective."""
+
+    def folded(self, rows: np.ndarray) -> np.ndarray:
+        """Return unassembled vectors with each tied dof's entry moved to its partners."""

@@ -7,7 +7,7 @@ from typing import override
 import numpy as np
 
 from rfem_dolfinx.assembly.cell_shape import cell_anisotropy
-from rfem_dolfinx.assembly.protocol import Systems
+from rfem_dolfinx.assembly.protocol import Slopes, Systems
 from rfem_dolfinx.assembly.stencil import Stencil
 from rfem_dolfinx.discrete.block import Block
 from rfem_dolfinx.discrete.linear_forms import LinearForms
@@ -43,7 +43,7 @@ class WeightedAssembler:
         self.system, self.loads, self.outputs = system, loads, outputs
         self.stencil = Stencil(system)
         self.layout: Layout = system
-        self.pattern = self.stencil.pattern
+        self.pattern, self.lifted = self.stencil.pattern, system.lifted
         self.load_count = 1 if loads is None else len(loads)
         self.output_count = len(outputs or ())
         self.loads_change = bool(system.terms.loads or (loads and loads.weighted))
@@ -64,6 +64,10 @@ class WeightedAssembler:
         system = self.system
         weights = system.admissible.check(block.data, block.numbers, system.ranks)
         return WeightedSystems(self, block, weights)
+
+    def folded(self, rows: np.ndarray) -> np.ndarray:
+        """See `Assembler`. No dof is tied."""
+        return rows
 
     @cached_property
     def anisotropy(self) -> float:
@@ -102,7 +106,7 @@ class WeightedAssembler:
         return np.asarray(self.system.ranks.sum(np.sqrt(squares)))[None]
 
 
-class WeightedSystems(Systems):
+class WeightedSystems(Systems, Slopes):
     """The systems of a block's weights."""
 
     def __init__(
@@ -113,6 +117,16 @@ class WeightedSystems(Systems):
 
     def __len__(self) -> int:
         return len(self._block.numbers)
+
+    @property
+    @override
+    def data(self) -> np.ndarray:
+        return self._block.data
+
+    @property
+    @override
+    def numbers(self) -> np.ndarray:
+        return self._block.numbers
 
     @override
     def take(self, rows: np.ndarray) -> "WeightedSystems":
@@ -213,10 +227,10 @@ class WeightedSystems(Systems):
         return np.asarray(assembler.fixed_output_norms + self._system.ranks.sum(norms))
 
     @override
-    def output_vectors(self, mixes: np.ndarray | slice) -> np.ndarray:
+    def output_vectors(self, mixes: np.ndarray) -> np.ndarray:
         rows = self._outputs.combined(mixes)
         for index, vectors in self._weighted_outputs:
-            if (shares := shares_of(index, mixes, len(self._outputs))).any():
+            if (shares := mixes[:, :, index]).any():
                 rows = rows + shares[..., None] * vectors[:, None]
         return rows
 
@@ -228,7 +242,7 @@ class WeightedSystems(Systems):
             state, adjoint = states[field], adjoints[field]
             by_weight = system.terms.sensitivity(adjoint, state)
             result[field] = system.admissible.weights.pull_back(row, by_weight)
-            for form in self._outputs.weighted:
+            for form in self._outputs.weighted if self._assembler.outputs else ():
                 result[field] += form.pull_back(
                     row, mixes[field % len(mixes), :, form.index] @ state
                 )
@@ -259,11 +273,11 @@ class WeightedSystems(Systems):
         states: np.ndarray,
         adjoints: np.ndarray,
         of_loads: np.ndarray | None,
-        of_outputs: np.ndarray | slice,
+        of_outputs: np.ndarray,
         out: np.ndarray,
     ) -> None:
         system, loads, row = self._system, self._assembler.loads, self._block.data[0]
-        terms, mixes = system.terms, slice(None) if of_loads is None else of_loads
+        terms, mixes = system.terms, np.eye(len(states)) if of_loads is None else of_loads
         states, mode = states if of_loads is None else of_loads @ states, STORE
         for matrices, slopes in zip(terms.matrices, self._slopes):
             for places, values in slopes:
@@ -273,17 +287,17 @@ class WeightedSystems(Systems):
                 pair_products(terms.dofs, matrices, *arrays, mode, out)
                 mode = ADD
         zeros = [np.zeros(len(terms.dofs))] * len(terms.matrices)
-        shares_of_l = np.ones(len(states)) if of_loads is None else of_loads.sum(axis=1)
+        shares_of_l = mixes.sum(axis=1)
         for column, adjoint in enumerate(adjoints):
             if any(self._slopes[len(zeros) :]):
                 by_load = [(vectors * adjoint[terms.dofs]).sum(axis=1) for vectors in terms.loads]
                 by_value = system.admissible.weights.pull_back(row, zeros + by_load)
                 out[:, column] += np.outer(shares_of_l, by_value)
             for form in loads.weighted if loads else ():
-                shares = shares_of(form.index, mixes, self._assembler.load_count)
+                shares = mixes[:, form.index]
                 out[:, column] += np.outer(shares, form.pull_back(row, adjoint))
         for form in self._outputs.weighted:
-            if (shares := shares_of(form.index, of_outputs, len(self._outputs))).any():
+            if (shares := of_outputs[:, form.index]).any():
                 for part, state in zip(out, states):
                     part += np.outer(shares, form.pull_back(row, state))
 
@@ -305,10 +319,3 @@ class WeightedSystems(Systems):
     @cached_property
     def _slopes(self) -> list[list[Slope]]:
         return self._system.admissible.weights.slopes(self._block.data[0])
-
-
-def shares_of(index: int, mixes: np.ndarray | slice, count: int) -> np.ndarray:
-    """Return how much of one of ``count`` forms is in each mixture, or in each form of a slice."""
-    return (
-        1.0 * (np.arange(count)[mixes] == index) if isinstance(mixes, slice) else mixes[..., index]
-    )

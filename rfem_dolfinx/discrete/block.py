@@ -72,10 +72,3 @@ class Block:
             return by_value
         slopes = self.expansion.slopes(self.data[0, : len(self.expansion.mean)])
         return np.asarray((by_value * slopes) @ self.expansion.modes.T)
-
-    def push_forward(self, change: np.ndarray) -> np.ndarray:
-        """Turn a change in the one field's xi into one in its values."""
-        if self.expansion is None:
-            return change
-        slopes = self.expansion.slopes(self.data[0, : len(self.expansion.mean)])
-        return np.asarray(slopes * (change @ self.expansion.modes))

@@ -84,10 +84,8 @@ class LinearForms:
             result[:, form.index] += form.vectors(data, numbers, result.shape[2])
         return result
 
-    def combined(self, mixes: np.ndarray | slice) -> np.ndarray:
-        """Return as rows the fixed parts of some forms, or of mixtures ``(fields, j, forms)``."""
-        if isinstance(mixes, slice):
-            return np.asarray(self.matrix[mixes].toarray()[None])
+    def combined(self, mixes: np.ndarray) -> np.ndarray:
+        """Return as rows the fixed parts of mixtures ``(fields, j, forms)``."""
         columns = self._transposed @ mixes.reshape(-1, len(self)).T
         return np.ascontiguousarray(columns.T).reshape(*mixes.shape[:2], len(columns))
 

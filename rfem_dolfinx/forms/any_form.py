@@ -21,7 +21,12 @@ from rfem_dolfinx.forms.joint_space import JointSpace
 from rfem_dolfinx.forms.lane_compiler import Integrals, acted, integrals_of
 from rfem_dolfinx.forms.naming import quote
 from rfem_dolfinx.forms.null_space import null_vectors
-from rfem_dolfinx.forms.validate import coefficient_name, require_linear, require_used
+from rfem_dolfinx.forms.validate import (
+    coefficient_name,
+    has_functional_in_coefficient,
+    require_linear,
+    require_used,
+)
 from rfem_dolfinx.forms.variables import Sources
 from rfem_dolfinx.linalg.layout import Layout, NullSpace
 from rfem_dolfinx.linalg.products import as_sparse
@@ -62,7 +67,11 @@ class AnyForm:
         self._outputs = reader.vectors(outputs, PointValues)
         linear = (self._common, self._loads, self._outputs)
         parts = [self._operator.varying, *(x for each in linear for _, x in each.varying.values())]
-        if sources.coefficients and not any(each.holds_coefficient for each in parts):
+        holds = [
+            has_functional_in_coefficient(forms, sources),
+            *(x.holds_coefficient for x in parts),
+        ]
+        if sources.coefficients and not any(holds):
             raise UnsupportedFormError(
                 f"{coefficient_name(forms.coefficient)} has no effect in "
                 f"a = {quote(forms.a, sources)}: its terms are zero, or their subdomains are empty"

@@ -22,11 +22,14 @@ class Forms:
         L: The load, or None.
         coefficient: A Function, a Constant, a tuple of Constants, or None.
         bcs: The Dirichlet conditions.
-        outputs: Linear forms and `PointValues`.
+        outputs: Linear forms, functionals and `PointValues`.
         space: The solution's space, or that of its first block.
         parameters: The other Functions and Constants that change between queries.
         loads: Linear forms and `PointSources`, each to be added to L, or None.
         constraints: What ties some dofs to others.
+        unknowns: The Function that stands for each block of the solution, in F and in outputs
+            that are functionals.
+        F: The residual, if the problem is not linear.
         form_compiler_options: As for ``LinearProblem``.
         jit_options: As for ``LinearProblem``.
         petsc_options: As for ``LinearProblem``.
@@ -42,6 +45,8 @@ class Forms:
     parameters: Sequence[Any] = ()
     loads: Sequence[Any] | None = None
     constraints: Sequence[Any] = ()
+    unknowns: Sequence[fem.Function] = ()
+    F: ufl.Form | None = None
     form_compiler_options: dict[str, Any] | None = None
     jit_options: dict[str, Any] | None = None
     petsc_options: dict[str, Any] | None = None

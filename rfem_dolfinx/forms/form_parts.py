@@ -1,6 +1,5 @@
 """Splits forms into the part that is assembled once and the part that holds a query's data."""
 
-from collections.abc import Sequence
 from functools import cached_property
 from typing import Any
 
@@ -21,13 +20,12 @@ from rfem_dolfinx.forms.lane_compiler import (
     Integrals,
     LaneCompiler,
     acted,
-    derivative,
     integrals_of,
     rewritten,
 )
-from rfem_dolfinx.forms.naming import quote, summands, terminals
+from rfem_dolfinx.forms.naming import quote, summands
 from rfem_dolfinx.forms.points import point_rows
-from rfem_dolfinx.forms.validate import check_linear_form, is_zero
+from rfem_dolfinx.forms.validate import check_linear_form, is_functional, is_zero
 from rfem_dolfinx.forms.variables import Sources
 from rfem_dolfinx.linalg.pattern import Pattern
 from rfem_dolfinx.options import PointSources, PointValues
@@ -103,6 +101,8 @@ class FormReader:
                 if points is PointSources:
                     width = sum(each.value_size for each in self.joint.spaces)
                     rows[-1] = source_rows(item, rows[-1], name, width, self.ranks)
+            elif points is PointValues and is_functional(item):  # The `Lagrangian` evaluates it.
+                rows.append(sparse.csr_array((1, size)))
             else:
                 if item is not None and (points is PointValues or not is_zero(item)):
                     check_linear_form(item, name, self.joint.spaces, self.sources)
@@ -168,37 +168,10 @@ class VaryingPart:
     """See `Varying`."""
 
     def __init__(self, reader: FormReader, integrals: Integrals, bilinear: bool) -> None:
-        self._reader, self._integrals = reader, integrals
-        self._linear = acted(integrals, 1, reader.trials) if bilinear else integrals
-        self.holds_coefficient = bool(self._coefficient)
+        self._reader, self._integrals, sources = reader, integrals, reader.sources
+        held = set().union(*map(sources.held_by, integrals))
+        self.holds_coefficient = any(index < sources.coefficients for index in held)
         self.value = reader.matrix(integrals) if bilinear else reader.vector(integrals)
-
-    @cached_property
-    def gradient(self) -> LaneForm:
-        """See `Varying`."""
-        reader, spaces = self._reader, self._coefficient
-        along = {each: ufl.Argument(spaces[each][0], 0, part) for part, each in enumerate(spaces)}
-        slopes = derivative(acted(self._linear, 0, reader.tests), along)
-        blocks: Sequence[Any] = [dofs for _, dofs in spaces.values()]
-        return reader.compiler.compile(slopes, reader.sources.length, blocks)
-
-    @cached_property
-    def change(self) -> LaneForm:
-        """See `Varying`."""
-        compiler, spaces = self._reader.compiler, self._coefficient
-        along = {each: compiler.function(V, 1, dofs) for each, (V, dofs) in spaces.items()}
-        return self._reader.vector(derivative(self._linear, along))
-
-    @cached_property
-    def _coefficient(self) -> dict[Any, Any]:
-        """The `LaneCompiler.space_of` each Function or Constant here that is the coefficient's."""
-        sources = self._reader.sources
-        return {
-            each: self._reader.compiler.space_of(each)
-            for integral in self._integrals
-            for each in terminals(integral)
-            if sources.find(each) in range(sources.coefficients)
-        }
 
 
 def incidence(dofs: np.ndarray, size: int) -> sparse.csr_array:

@@ -11,6 +11,7 @@ from rfem_dolfinx.discrete.parameters import ParameterSpace
 from rfem_dolfinx.forms.changes import Watch
 from rfem_dolfinx.forms.definition import Forms
 from rfem_dolfinx.forms.halo import Halo
+from rfem_dolfinx.forms.lagrangian import Lagrangian
 from rfem_dolfinx.forms.spaces import lengths
 from rfem_dolfinx.forms.variables import Sources
 
@@ -54,24 +55,32 @@ class FullProblem:
         """The indices of the sources that the bilinear form holds."""
         return self.sources.held_by(self.forms.a)
 
-    def assemble_derivative(self, array: np.ndarray) -> None:
-        """Add up the ranks' parts of derivatives in the coefficient. Collective.
+    @cached_property
+    def lagrangian(self) -> Lagrangian:
+        """What gives the derivatives, and the outputs that are functionals."""
+        size, ranks = self.assembler.pattern.size, self.reader.ranks
+        return Lagrangian(self.forms, self.sources, self.places, size, ranks)
 
-        The coefficient's values, ghosts included, run along the last axis. This works in place,
-        and leaves the ghosts equal to their owners.
+    def assemble_derivative(self, array: np.ndarray, reader: FieldReader | None = None) -> None:
+        """Add up the ranks' parts of derivatives in a variable, by default the coefficient.
+
+        Its values, ghosts included, run along the last axis. This works in place, and leaves the
+        ghosts equal to their owners. Collective.
         """
-        ranks = self.reader.ranks
-        if ranks.size == 1:
+        reader = reader or self.reader
+        if reader.ranks.size == 1:
             return
-        if self.reader.space is None:
-            array[...] = ranks.sum(array)
+        if reader.space is None:
+            array[...] = reader.ranks.sum(array)
             return
+        if id(reader) not in self._halos:
+            self._halos[id(reader)] = Halo(reader.space)
         rows = array.reshape(int(np.prod(array.shape[:-1])), array.shape[-1])
-        self._field_halo.add_to_owners(rows.T)
-        self._field_halo.update_ghosts(rows.T)
+        self._halos[id(reader)].add_to_owners(rows.T)
+        self._halos[id(reader)].update_ghosts(rows.T)
         if not np.may_share_memory(rows, array):
             array[...] = rows.reshape(array.shape)
 
     @cached_property
-    def _field_halo(self) -> Halo:
-        return Halo(self.reader.space)
+    def _halos(self) -> dict[int, Halo]:
+        return {}

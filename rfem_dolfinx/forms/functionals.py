@@ -14,7 +14,12 @@ from rfem_dolfinx.forms.leaf_tables import LeafTables, Setting
 from rfem_dolfinx.forms.points import point_rows
 from rfem_dolfinx.forms.spaces import lengths
 from rfem_dolfinx.forms.terms import Term, read_linear
-from rfem_dolfinx.forms.validate import check_linear_form, is_zero
+from rfem_dolfinx.forms.validate import (
+    check_linear_form,
+    has_functional_in_coefficient,
+    is_functional,
+    is_zero,
+)
 from rfem_dolfinx.options import PointSources, PointValues
 from rfem_dolfinx.parallel.comm import Ranks
 
@@ -26,6 +31,7 @@ def read_linear_forms(
 
     Args:
         items: Linear forms, with `PointSources` among loads or `PointValues` among outputs.
+            A functional gets a row of zeros: the `Lagrangian` evaluates it.
         word: ``"loads"`` or ``"outputs"``.
         setting: The problem.
         dofs: Each owned cell's dofs.
@@ -39,14 +45,14 @@ def read_linear_forms(
     points = {name: item.points for name, item in named.items() if isinstance(item, kind)}
     at_points = point_rows(points, space, ranks)
     rows, weighted = [], []
-    count, holds_coefficient = 0, False
+    count, holds_coefficient = 0, has_functional_in_coefficient(setting.forms, setting.sources)
     for name, item in named.items():
         if name in at_points:
             values = at_points[name]
             rows.append(
                 values if word == "outputs" else source_rows(item, values, name, block, ranks)
             )
-        elif word == "loads" and is_zero(item):
+        elif is_zero(item) if word == "loads" else is_functional(item):
             rows.append(scipy.sparse.csr_array((1, lengths(space)[1])))
         else:
             check_linear_form(item, name, [space], setting.sources)

@@ -115,6 +115,24 @@ def is_zero(form: Any) -> bool:
     return isinstance(form, ufl.ZeroBaseForm) or (isinstance(form, int | float) and form == 0)
 
 
+def is_functional(form: Any) -> bool:
+    """Tell whether something is a form without arguments."""
+    is_form = isinstance(form, ufl.Form) and not form.empty()
+    return is_form and not ufl.algorithms.extract_type(form, ufl.Argument)
+
+
+def check_functional(form: ufl.Form, name: str, sources: Sources) -> None:
+    """Refuse a form without arguments that DOLFINx would not assemble."""
+    _check_integrals(name, form, sources)
+    require_linear(form, name, sources)
+
+
+def has_functional_in_coefficient(forms: Forms, sources: Sources) -> bool:
+    """Tell whether the coefficient is in an output that is a functional."""
+    held = set().union(*map(sources.held_by, filter(is_functional, forms.outputs)))
+    return any(index < sources.coefficients for index in held)
+
+
 def check_linear_form(
     form: Any, name: str, spaces: Sequence[fem.FunctionSpace], sources: Sources
 ) -> None:

@@ -3,17 +3,22 @@
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from rfem_dolfinx.assembly.protocol import Assembler, Systems
 from rfem_dolfinx.discrete.block import Block
 from rfem_dolfinx.full.factors import Factors, Inverse
+from rfem_dolfinx.full.outputs import Outputs
 from rfem_dolfinx.full.sizes import Sizes
 from rfem_dolfinx.full.tolerance import Tolerance
 from rfem_dolfinx.linalg.protocol import Outcome
 from rfem_dolfinx.linalg.select import Method, Solvers
 from rfem_dolfinx.parallel.threads import limited_blas, thread_count
+
+if TYPE_CHECKING:
+    from rfem_dolfinx.forms.lagrangian import Lagrangian
 
 # Writes first guesses for some of a block's queries into rows.
 type Guess = Callable[[slice, np.ndarray], None]
@@ -63,12 +68,14 @@ class FullModel:
     Attributes:
         assembler: The way from queries to systems.
         solvers: The ways to solve them.
+        lagrangian: The way to derivatives and to functionals.
         layout: That of the solutions.
         sizes: What errors are measured against.
         factors: The maker of each block's systems and factors.
     """
 
-    def __init__(self, assembler: Assembler, solvers: Solvers) -> None:
+    def __init__(self, assembler: Assembler, solvers: Solvers, lagrangian: "Lagrangian") -> None:
+        self.lagrangian = lagrangian
         self.assembler, self.solvers, self.layout = assembler, solvers, assembler.layout
         self.sizes, self.factors = Sizes(assembler), Factors(assembler, solvers)
 
@@ -76,12 +83,19 @@ class FullModel:
         """Return an array for the solutions of some fields."""
         return np.empty((count, self.assembler.load_count, self.assembler.pattern.size))
 
+    def outputs(self, systems: Systems, rows: np.ndarray) -> Outputs:
+        """Return the outputs, functionals included, about some solutions."""
+        return Outputs(self.assembler, self.lagrangian, systems, rows)
+
     @cached_property
     def chunk(self) -> int:
         """How many fields to solve at once."""
         assembler, ranks = self.assembler, self.layout.ranks
         numbers = assembler.numbers + 2 * assembler.pattern.length * (ranks.size > 1)
-        numbers += assembler.load_count * (3 * assembler.pattern.size + 4 * assembler.output_count)
+        vectors = 3 + len(self.lagrangian.functionals)
+        numbers += assembler.load_count * (
+            vectors * assembler.pattern.size + 4 * assembler.output_count
+        )
         fitting = _CHUNK_BYTES // int(ranks.max(8 * numbers + 1))
         count = max(fitting, min(8 * fitting, _LANES * max(2, ranks.size)), 1)
         return count // _LANES * _LANES or count
@@ -200,9 +214,10 @@ class FullModel:
             errors[left], values = self._judge(systems, rows, steps, outcome, tolerance, outputs)
             if solved.values is not None and values is not None:
                 solved.values[left] = values
-                sizes, gross = self.sizes.of_outputs(systems, rows, values, tolerance.aim)
+                about = self.outputs(systems, rows)
+                sizes, gross = self.sizes.of_outputs(systems, about, rows, values, tolerance.aim)
                 if rtol == TIGHTEST_CORRECTION:  # Norms cannot clear so small an output.
-                    moves = np.abs(self.layout.ranks.sum(systems.outputs(steps))) / sizes
+                    moves = np.abs(self.layout.ranks.sum(about.of(steps))) / sizes
                     moves[~(outcome.errors < LOOSEST_CORRECTION)] = np.inf
                     errors[left] = np.fmin(errors[left], moves.max(axis=(1, 2)))
                 errors[left] += _ROUNDING * (gross / sizes).max(axis=(1, 2))
@@ -228,20 +243,21 @@ class FullModel:
         if not outputs:
             sizes = self.sizes.of_solutions(systems, rows, tolerance.norm, tolerance.aim)
             return _worst(shares, self.sizes.norms(systems, steps, tolerance.norm), sizes), None
-        values, shares = ranks.sum(systems.outputs(rows)), shares[:, :, None]
+        about, shares = self.outputs(systems, rows), shares[:, :, None]
+        values = about.values(outcome.errors < np.inf)
         local = outcome.direct & (outcome.errors <= LOCAL_ROUNDING)
         if local.any():
-            reach = ranks.sum(systems.outputs(steps, absolute=True))
+            reach = ranks.sum(about.of(steps, absolute=True))
             if (
                 local.all()
                 and (errors := _worst(shares, reach, np.abs(values))).max() <= tolerance.aim
             ):
                 return errors, values
-        most = self.sizes.norms(systems, steps, "L2")[:, :, None] * systems.output_norms()[:, None]
+        most = self.sizes.norms(systems, steps, "L2")[:, :, None] * about.norms
         if local.any():
             most[local] = reach[local]
         return _worst(
-            shares, most, self.sizes.of_outputs(systems, rows, values, tolerance.aim)[0]
+            shares, most, self.sizes.of_outputs(systems, about, rows, values, tolerance.aim)[0]
         ), values
 
 

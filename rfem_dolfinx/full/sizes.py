@@ -5,6 +5,7 @@ from functools import cached_property
 import numpy as np
 
 from rfem_dolfinx.assembly.protocol import Assembler, Systems
+from rfem_dolfinx.full.outputs import Outputs
 from rfem_dolfinx.full.tolerance import Tolerance
 from rfem_dolfinx.linalg import products
 from rfem_dolfinx.linalg.protocol import Norm
@@ -63,22 +64,19 @@ class Sizes:
         return float(np.sqrt(2 * ranks.sum(mass.sum()) / ranks.min(mass.min(initial=np.inf))))
 
     def of_outputs(
-        self, systems: Systems, rows: np.ndarray, values: np.ndarray, rtol: float
+        self, systems: Systems, outputs: Outputs, rows: np.ndarray, values: np.ndarray, rtol: float
     ) -> tuple[np.ndarray, np.ndarray]:
         """Return the outputs' sizes, and the sums of their terms' magnitudes."""
         ranks = self._layout.ranks
-        gross = ranks.sum(systems.outputs(rows, absolute=True))
+        gross = ranks.sum(outputs.of(rows, absolute=True))
         floors = CANCELLATION_FLOOR * gross
         if self._assembler.has_levels:
-            varying = ranks.sum(systems.outputs(rows - self._layout.offsets(rows), absolute=True))
+            varying = ranks.sum(outputs.of(rows - self._layout.offsets(rows), absolute=True))
             floors = np.maximum(CANCELLATION_FLOOR * varying, min(1.0, _ROUNDING / rtol) * floors)
             floors, gross = (
                 np.minimum(floors, CANCELLATION_FLOOR * gross),
                 np.minimum(gross, varying),
             )
-        most = (
-            self.of_solutions(systems, rows, "L2", rtol)[:, :, None]
-            * systems.output_norms()[:, None]
-        )
+        most = self.of_solutions(systems, rows, "L2", rtol)[:, :, None] * outputs.norms
         floors = np.maximum(np.maximum(floors, ZERO_FLOOR * most), np.finfo(float).tiny)
         return np.maximum(np.abs(values), floors), gross

@@ -99,6 +99,12 @@ def build(model: Discretisation, full: FullModel, plan: OfflineOptions) -> Reduc
 def obstacle(model: Discretisation) -> str:
     """Say why a problem can have no sketch, or return an empty string. Collective."""
     system, variables = model.system, model.variables
+    if model.lagrangian.functionals:
+        return (
+            f"{model.lagrangian.functionals[0].name} is a functional, which needs the whole "
+            "solution: this problem has full solves only, and no sketch to name, estimate, save "
+            "or export. Give the functionals a problem of their own"
+        )
     if system.lifted is None:
         return ""
     owners = np.unique(np.searchsorted(variables.starts, system.lifted[1], side="right") - 1)

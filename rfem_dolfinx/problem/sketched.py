@@ -60,7 +60,8 @@ class SketchedProblem(Differentiable, Transient):
             ``training``, else the prior's centre, else the coefficient's present values if they
             are admissible, else 1.
         training: Example fields, one to a row. They ask for the sketch, and cost a solve each.
-        outputs: Linear forms and `PointValues`, for `output` and its derivatives.
+        outputs: For `output` and its derivatives: linear forms, `PointValues`, and functionals,
+            which are forms without arguments in ``u``. With one of those there is no sketch.
         seed: An int or a NumPy ``Generator``. On one rank, the default basis and sketch repeat
             without one.
         rtol: The tolerance of every call that gives none. Answers are then the full model's, or
@@ -121,7 +122,7 @@ class SketchedProblem(Differentiable, Transient):
         jit_options: Mapping[str, Any] | None = None,
     ) -> None:
         forms = arguments.read_forms(
-            *(a, L, coefficient, bcs, outputs, parameters, loads, constraints),
+            *(a, L, coefficient, bcs, outputs, parameters, loads, constraints, u),
             petsc_options=petsc_options,
             petsc_options_prefix=petsc_options_prefix,
             form_compiler_options=form_compiler_options,
@@ -225,7 +226,7 @@ class SketchedProblem(Differentiable, Transient):
                 form, load or boundary condition.
         """
         forms = arguments.read_forms(
-            *(a, L, coefficient, bcs, outputs, parameters, loads, constraints),
+            *(a, L, coefficient, bcs, outputs, parameters, loads, constraints, u),
             petsc_options=petsc_options,
             petsc_options_prefix=petsc_options_prefix,
             form_compiler_options=form_compiler_options,

@@ -106,7 +106,8 @@ class Auditor:
                 gaps = np.abs(solved.values - answers)
                 scales = indicated.errors[rows, None] * np.maximum(indicated.sizes[rows], 1e-300)
                 self._outputs.learn(features, (gaps / scales[:, :, None]).reshape(len(rows), -1))
-                own = sizes.of_outputs(systems, solved.rows, solved.values, tolerance.aim)[0]
+                about = self._full.outputs(systems, solved.rows)
+                own = sizes.of_outputs(systems, about, solved.rows, solved.values, tolerance.aim)[0]
                 return np.asarray((gaps / own).max(axis=(1, 2)))
             own = sizes.of_solutions(systems, solved.rows, tolerance.norm, tolerance.aim)
             gaps = sizes.norms(systems, solved.rows - answers, tolerance.norm)

@@ -68,7 +68,7 @@ class Driver:
         solvers = Solvers(
             assembler.pattern, assembler.layout, assembler.at(reference), petsc, request.method
         )
-        self.full = FullModel(assembler, solvers)
+        self.full = FullModel(assembler, solvers, discretisation.lagrangian)
         self.sketch = SketchModel(discretisation, self.full, plan, built)
         self.stream, self.balance = (
             Stream(),

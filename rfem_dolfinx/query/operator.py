@@ -1,27 +1,47 @@
-"""A SciPy ``LinearOperator`` whose products are collective."""
+"""The Jacobian, the Hessian and the inverse as SciPy operators, whose products are collective."""
 
 from collections.abc import Callable
+from contextlib import AbstractContextManager
+from functools import partial
 from typing import Any
 
 import numpy as np
 from scipy.sparse.linalg import LinearOperator
 
+from rfem_dolfinx.discrete.block import Block
 from rfem_dolfinx.discrete.fields import real_array
+from rfem_dolfinx.full.coordinates import Coordinates
+from rfem_dolfinx.full.hessian import Hessian
+from rfem_dolfinx.full.linearisation import MOST_VECTORS
 from rfem_dolfinx.parallel.comm import Ranks
+from rfem_dolfinx.parallel.threads import limited_blas
+from rfem_dolfinx.query.derivatives import linearisation, precise_route
+from rfem_dolfinx.query.driver import Driver
+from rfem_dolfinx.query.wrt import Target, coordinates
+
+type _Product = Callable[[np.ndarray], np.ndarray]
+
+# For each load, a product with the Hessian holds two solutions and their two loads.
+_VECTORS_HELD = 4
 
 
 class CheckedOperator(LinearOperator):
-    """All ranks check an operand together, so that a bad one on any raises on all."""
+    """All ranks check an operand together, so that a bad one on any raises on all.
+
+    Its two functions take rows of vectors, at most ``step`` of them, and return rows.
+    """
 
     def __init__(
         self,
         shape: tuple[int, int],
-        forward: Callable[[np.ndarray], np.ndarray],
-        backward: Callable[[np.ndarray], np.ndarray],
+        forward: _Product,
+        backward: _Product,
         ranks: Ranks,
+        step: int = MOST_VECTORS,
     ) -> None:
         super().__init__(np.float64, shape)
         self._forward, self._backward, self._ranks = forward, backward, ranks
+        self._step = step
 
     def dot(self, x: Any) -> Any:
         """Do as SciPy does. Its own checks would raise on one rank alone."""
@@ -46,7 +66,9 @@ class CheckedOperator(LinearOperator):
         return self._adjoint().matmat(X)
 
     def _adjoint(self) -> "CheckedOperator":
-        return CheckedOperator(self.shape[::-1], self._backward, self._forward, self._ranks)
+        return CheckedOperator(
+            self.shape[::-1], self._backward, self._forward, self._ranks, self._step
+        )
 
     _transpose, _matvec, _matmat, _rmatvec, _rmatmat = _adjoint, matvec, matmat, rmatvec, rmatmat
 
@@ -65,9 +87,83 @@ class CheckedOperator(LinearOperator):
                     f"an operator of shape {self.shape} cannot multiply shape {given.shape}"
                 )
             if not np.isfinite(given).all():
-                raise ValueError("the vector that multiplies the Jacobian must be finite")
+                raise ValueError("the vector that multiplies the operator must be finite")
         self._ranks.require_same("number of vectors", count)
-        result = np.empty((self.shape[0], count))
-        for column, target in zip(given.reshape(len(given), count).T, result.T):
-            target[:] = self._forward(np.ascontiguousarray(column))
-        return result if given.ndim == 2 else result[:, 0]
+        rows, result = given.reshape(len(given), count).T, np.empty((count, self.shape[0]))
+        for first in range(0, count, self._step):
+            part = slice(first, first + self._step)
+            result[part] = self._forward(np.ascontiguousarray(rows[part]))
+        return result.T if given.ndim == 2 else result[0]
+
+
+class Operators:
+    """Makes the operators at one field. Their products are taken inside ``guard()``."""
+
+    def __init__(
+        self,
+        driver: Driver,
+        block: Block,
+        rtol: float | None,
+        guard: Callable[[], AbstractContextManager[Any]],
+        outputs: bool = True,
+    ) -> None:
+        self._driver, self._guard, self._route = driver, guard, precise_route(driver, rtol)
+        self._at = linearisation(driver, block, self._route, outputs)
+        self._assembler, self._ranks = driver.full.assembler, driver.full.layout.ranks
+
+    def jacobian(self, target: Target) -> CheckedOperator:
+        """Return the derivative of the outputs, load after load."""
+        (length,), wrt = target.shape, self._coordinates(target)
+        shape = self._assembler.load_count, self._assembler.output_count
+
+        def forward(rows: np.ndarray) -> np.ndarray:
+            return self._at.changes(wrt, rows).reshape(len(rows), -1)
+
+        def backward(rows: np.ndarray) -> np.ndarray:
+            self._ranks.require_same("vector", rows)
+            return self._at.transposed(wrt, rows.reshape(len(rows), *shape))[:, :length]
+
+        return self._operator(
+            (shape[0] * shape[1], length), forward, backward, shape[0], wrt.values
+        )
+
+    def hessian(self, target: Target, weights: np.ndarray) -> CheckedOperator:
+        """Return the second derivative of the outputs' sum with weights ``(1, loads, m)``."""
+        (length,), wrt = target.shape, self._coordinates(target)
+        with limited_blas(self._ranks):
+            hessian = Hessian(self._at, wrt, weights)
+
+        def times(rows: np.ndarray) -> np.ndarray:
+            return hessian.times(rows)[:, :length]
+
+        return self._operator((length, length), times, times, weights.shape[1], wrt.values)
+
+    def inverse(self) -> CheckedOperator:
+        """Return the solver for assembled loads, with zero Dirichlet values."""
+        inverse, tolerance = self._at.solved.inverse, self._route.tolerance
+        length, owned = self._driver.discretisation.length, self._assembler.layout.owned
+
+        def solve(transpose: bool, rows: np.ndarray) -> np.ndarray:
+            loads = np.zeros((1, len(rows), self._assembler.pattern.size))
+            loads[0, :, :owned] = rows[:, :owned]
+            loads = self._assembler.folded(loads)
+            found, outcome = inverse.respond(loads, tolerance.aim, tolerance.norm, transpose)
+            tolerance.require(outcome, inverse.systems.numbers, "a right-hand side of field")
+            return np.asarray(found[0, :, :length])
+
+        return self._operator((length, length), partial(solve, False), partial(solve, True), 1, 0)
+
+    def _coordinates(self, target: Target) -> Coordinates:
+        data = self._at.solved.inverse.systems.data
+        return coordinates(self._driver.discretisation, target, data)
+
+    def _operator(
+        self, shape: tuple[int, int], forward: _Product, backward: _Product, loads: int, values: int
+    ) -> CheckedOperator:
+        def guarded(product: _Product, rows: np.ndarray) -> np.ndarray:
+            with self._guard(), limited_blas(self._ranks):
+                return product(rows)
+
+        step = self._at.at_once(loads * (_VECTORS_HELD * self._assembler.pattern.size + values))
+        products = partial(guarded, forward), partial(guarded, backward)
+        return CheckedOperator(shape, *products, self._ranks, step)

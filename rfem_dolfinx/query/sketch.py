@@ -57,9 +57,9 @@ class SketchModel:
 
     def build(self) -> ReducedSolver:
         """Run the offline stage, unless it has run, and return the reduced solver."""
+        if self.obstacle:
+            raise UnsupportedFormError(self.obstacle)
         if self.built is None:
-            if self.obstacle:
-                raise UnsupportedFormError(self.obstacle)
             with limited_blas(self._full.layout.ranks):
                 self.built = build(self.weighted, self._full, self.plan)
         return self.built

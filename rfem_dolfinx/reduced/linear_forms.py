@@ -96,17 +96,21 @@ def on_own_dofs(
     return tuple(pairs)
 
 
-def output_weights(weights: Any, loads: int, count: int) -> np.ndarray:
-    """Return a row of the outputs' weights for each load. They are all 1 by default."""
+def output_weights(weights: Any, loads: int, count: int, batch: bool = False) -> np.ndarray:
+    """Return a row of the outputs' weights for each load. They are all 1 by default.
+
+    For a ``batch`` they may come for each query, and that axis is then kept.
+    """
     shape = (loads, count) if loads else (count,)
     values = np.ones(shape) if weights is None else np.atleast_1d(real_array(weights, "weights"))
-    if values.shape != shape:
+    if shape not in (values.shape, values.shape[batch:]):
         wanted = f"{count} real numbers, one for each output"
         if loads:
             wanted = f"real numbers of shape {shape}, one for each load and output"
+        wanted += f", or have shape (N, {', '.join(map(str, shape))})" * batch
         raise ValueError(f"weights must be {wanted}, not an array of shape {values.shape}")
     if not np.isfinite(values).all():
         raise ValueError(
             f"weights must be finite, but weight {np.isfinite(values).argmin()} is not"
         )
-    return np.atleast_2d(values.astype(np.float64))
+    return values.astype(np.float64).reshape(*values.shape[: -len(shape)], loads or 1, count)

@@ -120,13 +120,13 @@ class ElectrodeModel:
         sense = np.atleast_2d(sense)
         of_transfer = self._problem.linearise(p, rtol=rtol)
 
-        def forward(change: np.ndarray) -> np.ndarray:
-            transfer = of_transfer.matvec(change).reshape(drive.shape[1], -1)
-            return np.asarray((drive @ transfer @ sense.T).ravel())
+        def forward(changes: np.ndarray) -> np.ndarray:
+            transfers = (of_transfer @ changes.T).T.reshape(len(changes), drive.shape[1], -1)
+            return np.asarray(drive @ transfers @ sense.T).reshape(len(changes), -1)
 
         def backward(weights: np.ndarray) -> np.ndarray:
-            mixed = drive.T @ weights.reshape(len(drive), len(sense)) @ sense
-            return np.asarray(of_transfer.rmatvec(mixed.ravel()))
+            mixed = drive.T @ weights.reshape(len(weights), len(drive), len(sense)) @ sense
+            return np.asarray(of_transfer.T @ mixed.reshape(len(weights), -1).T).T
 
         shape = len(drive) * len(sense), of_transfer.shape[1]
         return CheckedOperator(shape, forward, backward, self._ranks)

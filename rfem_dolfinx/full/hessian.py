@@ -1,0 +1,52 @@
+"""The second derivative of one field's weighted outputs, by a tangent and a second adjoint."""
+
+import numpy as np
+from scipy import sparse
+
+from rfem_dolfinx.full.coordinates import Coordinates
+from rfem_dolfinx.full.linearisation import Linearisation, products
+from rfem_dolfinx.full.settling import Response
+
+
+class Hessian:
+    """Multiplies vectors by it. Every method is collective.
+
+    The Lagrangian's second derivatives in the values p, the states u and the adjoints z are stored
+    as sparse matrices, for each load. A product then costs two solves, and no assembly.
+    """
+
+    def __init__(self, at: Linearisation, wrt: Coordinates, mixes: np.ndarray) -> None:
+        """``mixes`` are the outputs' weights, of shape ``(1, loads, m)``."""
+        self._at, self._wrt, lagrangian = at, wrt, at.full.lagrangian
+
+        def measure(states: np.ndarray, adjoints: np.ndarray) -> list[np.ndarray]:
+            return [at.gradient_from(wrt, states, adjoints, mixes)]
+
+        (states, adjoints), _ = at.settle([at.adjoint(mixes)], measure)
+        point = at.point(states, adjoints, mixes)
+        self._zp = lagrangian.matrices(point, "adjoint", wrt.sources)
+        self._up = lagrangian.matrices(point, "state", wrt.sources)
+        self._uu = lagrangian.matrices(point, "state", "state")
+        self._pz, self._pu = ([each.T for each in both] for both in (self._zp, self._up))
+        first, *others = lagrangian.matrices(point, wrt.sources, wrt.sources)
+        self._pp = sum(others, first)
+        if wrt.is_exponential:  # The exponential's own curvature.
+            slopes = lagrangian.slopes(point, wrt.sources)[0].sum(axis=0)
+            self._pp = self._pp + sparse.diags_array(slopes / point.data[0, 0, wrt.part])
+
+    def times(self, directions: np.ndarray) -> np.ndarray:
+        """Multiply rows of changes in the coordinates."""
+        changes, folded = self._wrt.push_forward(directions), self._at.full.assembler.folded
+        sides, bends = (products(each, changes[:, None]) for each in (self._zp, self._up))
+        own = (self._pp @ changes.T).T
+
+        def measure(_: np.ndarray, tangents: np.ndarray, adjoints: np.ndarray) -> list[np.ndarray]:
+            by_load = products(self._pu, tangents) + products(self._pz, adjoints)
+            return [self._at.whole(self._wrt, by_load.sum(axis=1) + own)]
+
+        chain = [
+            Response(lambda _: folded(sides), False),
+            Response(lambda _, tangents: folded(bends + products(self._uu, tangents)), True),
+        ]
+        rows, found = self._at.settle(chain, measure, still=True)
+        return (found or measure(*rows))[0]
