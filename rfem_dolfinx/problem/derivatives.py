@@ -188,6 +188,18 @@ class Differentiable(Problem):
             block, rtol = self._one(p, xi, rtol)
             return Operators(self._driver, block, rtol, self._guard("inverse"), False).inverse()
 
+    def _values(
+        self, p: Any = None, *, xi: Any = None, parameters: Any, wrt: Any, outputs: bool, rtol: Any
+    ) -> np.ndarray:
+        """Return the values of `vjp`, flat, and hold no factors."""
+        with self._lock:
+            several, _, chunks, rtol = self._queries(p, xi, parameters, rtol)
+            targets = self._targets(p, xi, wrt, several)
+            parts = [
+                derivatives.tape(self._driver, x, targets, outputs, rtol).values() for x in chunks
+            ]
+            return np.concatenate([np.empty(0), *(each.ravel() for each in parts)])
+
     def _mixed_jacobian(self, p: Any, rtol: Any, of_loads: Any, of_outputs: Any) -> np.ndarray:
         """Return the Jacobian of mixtures of the outputs, for mixtures of the loads."""
         with self._lock:

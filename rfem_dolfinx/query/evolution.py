@@ -134,4 +134,5 @@ class Evolution:
         if not self.outputs:
             return solved.rows[:, :, :width]
         rows = np.nan_to_num(solved.rows, nan=0.0, posinf=0.0, neginf=0.0)
-        return np.asarray(self.driver.full.layout.ranks.sum(solved.inverse.systems.outputs(rows)))
+        about = self.driver.full.outputs(solved.inverse.systems, rows)
+        return about.values(solved.outcome.errors < np.inf)

@@ -73,7 +73,7 @@ def _target(model: FullProblem, given: Any, coefficient: Target, prior: Any, nam
         if each is given:
             return Target(range(index, index + 1), variables.coefficient, given.ufl_shape)
     for index, each in enumerate(variables.parameters, sources.coefficients):
-        if each.source is given:
+        if each.source is given and index - sources.coefficients not in model.states:
             shape = (each.reader.padded,) if each.reader.shape is None else each.reader.shape
             return Target(range(index, index + 1), each, shape)
     is_data = hasattr(given, "ufl_shape") and (hasattr(given, "value") or hasattr(given, "x"))
