@@ -103,6 +103,8 @@ class AnyForm:
             level = reader.compiler.constant(space.value_shape, 1)
             varying = reader.vector(acted(reader.parts_of_a[1], 1, [level]))
             sums = (as_sparse(operator.pattern, operator.fixed) @ ones.T).T[None], varying
+        if is_nodal and layout.null is None and operator.ties is None and _is_continuous(space):
+            operator = replace(operator, pattern=replace(operator.pattern, nodal=True))
         return FormAssembler(
             layout,
             operator,
@@ -181,6 +183,10 @@ def _is_nodal(space: fem.FunctionSpace) -> bool:
     element = space.ufl_element()
     is_plain = not (element.is_mixed or element.is_real) and len(space.value_shape) < 2
     return is_plain and bool(space.element.interpolation_ident)
+
+
+def _is_continuous(space: fem.FunctionSpace) -> bool:
+    return bool(space.ufl_element().sobolev_space == ufl.H1)
 
 
 def _rows_at(forms: Vectors, row: np.ndarray) -> np.ndarray:

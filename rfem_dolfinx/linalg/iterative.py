@@ -40,11 +40,20 @@ type _Shape = tuple[int, int, type]
 def work(pattern: Pattern, layout: Layout, rtol: float, loads: int = 1) -> float:
     """Return the expected time for a matrix, in a factorisation's multiply-adds. Collective."""
     side = (layout.unknowns / layout.block) ** (1 / layout.dimension)
-    digits = 1 - np.log10(np.clip(rtol, 1e-16, 1.0))
-    steps = digits * (_STEPS_PER_DIGIT + _STEPS_PER_SIDE * side)
+    steps = digits(rtol) * (_STEPS_PER_DIGIT + _STEPS_PER_SIDE * side)
+    steps *= _VECTOR_STEPS if layout.block > 1 else 1.0
+    return float(loads * steps * step_work(pattern, layout))
+
+
+def step_work(pattern: Pattern, layout: Layout) -> float:
+    """Return the same for one step. Collective."""
     entries = layout.ranks.sum(len(pattern.columns))
-    step = _STEP_ENTRY_WORK * entries + _STEP_UNKNOWN_WORK * layout.unknowns
-    return float(loads * steps * step * (_VECTOR_STEPS if layout.block > 1 else 1.0))
+    return float(_STEP_ENTRY_WORK * entries + _STEP_UNKNOWN_WORK * layout.unknowns)
+
+
+def digits(rtol: float) -> float:
+    """Return those that an iteration must gain. One goes to the slack in its bound."""
+    return float(1 - np.log10(np.clip(rtol, 1e-16, 1.0)))
 
 
 class IterativeSolver:
@@ -191,11 +200,7 @@ class IterativeFactor:
     ) -> Outcome:
         """See `Factor`. A matrix that does not reach the tolerance has an infinite error."""
         found = self.solver.solve(self, loads, solutions, Aim(rtol, norm, self.solver.budget))
-        errors = found.max(axis=1, initial=0.0)
-        failed = np.flatnonzero(~(errors <= rtol))
-        errors[failed] = np.inf
-        reasons = dict.fromkeys(failed.tolist(), "conjugate gradients stalled")
-        return Outcome(errors, np.zeros(len(errors), dtype=bool), reasons)
+        return Outcome.of_iteration(found, rtol, "conjugate gradients stalled")
 
 
 def _suits_single(spectrum: Spectrum, rtol: float) -> np.ndarray:

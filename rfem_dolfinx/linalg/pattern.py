@@ -24,6 +24,8 @@ class Pattern:
         definite: Whether they are also positive definite, off the held dofs and any null space.
         scaled: Whether each cell's stiffness is known to be a fixed matrix times one number, so
             that no field changes its anisotropy or its compressibility.
+        nodal: Whether matrices that are not definite may suit an iteration: their dofs are one
+            continuous function's values at nodes, with no ties and no null space.
     """
 
     starts: np.ndarray
@@ -33,6 +35,7 @@ class Pattern:
     symmetric: bool = True
     definite: bool = True
     scaled: bool = False
+    nodal: bool = False
 
     @property
     def size(self) -> int:

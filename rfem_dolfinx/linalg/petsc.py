@@ -89,6 +89,25 @@ class PETScSolver:
         return _Factor(self, matrices, hold)
 
     @locked
+    def steps_per_digit(self, reference: Matrices) -> float:
+        """Count its steps on a matrix. They are infinite if it factorises or fails. Collective."""
+        values = products.column_of(self._pattern, reference, 0)
+        if (kind := self._kinds(values)[0]) == "direct":
+            return np.inf
+        self._set(values, kind)
+        try:
+            solver = self._solver()
+            if solver.getPC().getType() in ("lu", "cholesky"):
+                return np.inf
+            self._inverse(self._layout.mass[None], _STEP_RTOL)
+            rtol = np.clip(solver.getTolerances()[0], 1e-16, 0.1)
+            return float(max(solver.getIterationNumber(), 1) / -np.log10(rtol))
+        except SolverFailedError:
+            return np.inf
+        finally:
+            self.release()
+
+    @locked
     def release(self) -> None:
         """Free the factors and the multigrid hierarchy. Collective."""
         self._kind = ""
@@ -144,7 +163,7 @@ class PETScSolver:
         layout = self._layout
         if self.has_options:
             return ["user's"]
-        if not self._pattern.definite:
+        if not (self._pattern.definite or self._pattern.nodal):
             return ["direct"]
         diagonal = self._diagonal(values)[layout.free]
         high, low = layout.ranks.max(
@@ -153,7 +172,8 @@ class PETScSolver:
         mild = suits_multigrid(layout) and high < -low * _MULTIGRID_CONTRAST
         if factorises_quickly(layout) and not mild:
             return ["direct"]
-        return ["multigrid", *["direct"] * (layout.unknowns <= _DIRECT_LIMIT[layout.dimension])]
+        first = "multigrid" if self._pattern.definite else "ilu"
+        return [first, *["direct"] * (layout.unknowns <= _DIRECT_LIMIT[layout.dimension])]
 
     def _diagonal(self, values: np.ndarray) -> np.ndarray:
         total = values[self._pattern.diagonal, 0].copy()
@@ -235,7 +255,7 @@ class PETScSolver:
                 self._call(solver.matSolve, operands)
                 solution[:] = operands[1].getDenseArray()
         else:
-            if self._kind == "multigrid":
+            if self._kind in ("multigrid", "ilu"):
                 solver.setTolerances(rtol=rtol, atol=0.0, max_it=_MOST_ITERATIONS)
             operands = self._matrix.createVecs()
             with destroying(*operands):
@@ -274,6 +294,9 @@ class PETScSolver:
         if kind == "direct":
             small = layout.unknowns < _OWN_FACTOR_LIMIT[layout.dimension]
             _use_factorisation(solver, self._pattern.definite, small)
+            return solver
+        if kind == "ilu":  # PETSc's default, but it stops by the true residual.
+            solver.setPCSide(PETSc.PC.Side.RIGHT)
             return solver
         self._attach_motions()
         if kind == "multigrid":

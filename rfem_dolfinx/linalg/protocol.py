@@ -52,6 +52,14 @@ class Outcome:
             {at + row: why for at, each in zip(firsts, parts) for row, why in each.reasons.items()},
         )
 
+    @classmethod
+    def of_iteration(cls, found: np.ndarray, rtol: float, reason: str) -> "Outcome":
+        """Return that of a row of errors for each matrix, which has failed if one is too large."""
+        errors = found.max(axis=1, initial=0.0)
+        failed = np.flatnonzero(~(errors <= rtol))
+        errors[failed] = np.inf
+        return cls(errors, np.zeros(len(errors), bool), dict.fromkeys(failed.tolist(), reason))
+
     def take(self, rows: np.ndarray) -> "Outcome":
         """Return that of some of the matrices."""
         places = enumerate(rows.tolist())

@@ -10,6 +10,7 @@ from scipy import sparse
 from scipy.sparse import csgraph
 
 from rfem_dolfinx.linalg import iterative, workers
+from rfem_dolfinx.linalg.coercive import CoerciveSolver
 from rfem_dolfinx.linalg.direct import DirectSolver
 from rfem_dolfinx.linalg.iterative import IterativeSolver
 from rfem_dolfinx.linalg.layout import Layout
@@ -28,6 +29,11 @@ _LEAST_WORK = {1: 1.0, 2: 25.0, 3: 100.0}
 _SECTION_WORK = 2.0
 # The analysis of a whole pattern holds about this many bytes for each value, at its peak.
 _ANALYSIS_BYTES = 150
+# In steps of conjugate gradients: what is spent on a matrix before its first step, and on each
+# step, by BiCGStab and by PETSc, which has no lanes and solves again to judge its error.
+_BICGSTAB_WORK, _PETSC_WORK = (50.0, 2.7), (150.0, 3.5)
+# The tolerance for which a solver is chosen to take over from BiCGStab.
+_TIGHT = 1e-8
 
 
 class Solvers:
@@ -58,12 +64,17 @@ class Solvers:
         """Whether one factor is within the limit on memory."""
         return self._may_cost_under(np.inf)
 
+    @property
+    def is_coercive(self) -> bool:
+        """Whether the symmetric part of the reference is known to be positive definite."""
+        return self._pattern.definite or self._coercive.is_coercive
+
     def cheapest(self, rtol: float, loads: int) -> Method:
         """Return the method that takes the least work, counted and never timed."""
         if self._named is not None:
             return self._named
         if not self._pattern.definite:
-            return "direct" if self.factor_fits else "petsc"
+            return self._cheapest_without_symmetry(rtol, loads)
         # In the plane a factorisation wins, or loses by too little to risk a hard field.
         rival = np.inf
         if self._layout.dimension == 3:
@@ -87,7 +98,8 @@ class Solvers:
             )
         # A rank that has whole systems to itself sends no messages while it iterates.
         shared = self._whole_fits and 2 * len(matrices) >= self._layout.ranks.size > 1
-        solver = self._shared_iterative if shared else self._iterative
+        alone = self._iterative if self._pattern.definite else self._coercive
+        solver = self._shared_iterative if shared else alone
         return _Backed(solver.factor(matrices, hold=hold), matrices, self._after_iterating)
 
     def sharers(self, method: Method) -> int:
@@ -101,11 +113,40 @@ class Solvers:
 
     def release(self) -> None:
         """Free the factors and the work arrays. The analysis is kept."""
-        for name in ("_direct", "_iterative", "_shared_iterative", "_petsc"):
+        for name in ("_direct", "_iterative", "_coercive", "_shared_iterative", "_petsc"):
             if name in vars(self):
                 getattr(self, name).release()
 
+    def _cheapest_without_symmetry(self, rtol: float, loads: int, lanes: bool = True) -> Method:
+        """Count each iteration's steps on the reference, since no size tells how many it takes.
+
+        Without ``lanes``, our own iteration is left out.
+        """
+        if self._layout.dimension < 3 or self.is_small:
+            return "direct" if self.factor_fits else "petsc"
+        step = iterative.step_work(self._pattern, self._layout)
+
+        def work(costs: tuple[float, float], steps_per_digit: float) -> float:
+            return step * (costs[0] + costs[1] * loads * iterative.digits(rtol) * steps_per_digit)
+
+        def lu_wins(rival: float) -> bool:
+            return self._may_cost_under(rival) and self._whole_direct.work(loads) < rival
+
+        if lu_wins(work(_BICGSTAB_WORK, 1.0)):
+            return "direct"
+        ours = work(_BICGSTAB_WORK, self._coercive.steps_per_digit if lanes else np.inf)
+        theirs = work(_PETSC_WORK, self._petsc_steps)
+        if lu_wins(min(ours, theirs)):
+            return "direct"
+        return "iterative" if ours < theirs else "petsc"
+
+    @cached_property
+    def _petsc_steps(self) -> float:
+        return self._petsc.steps_per_digit(self._reference)
+
     def _after_iterating(self, matrices: Matrices) -> Factor:
+        if not self._pattern.definite:
+            return self.factor(self._cheapest_without_symmetry(_TIGHT, 1, False), matrices, False)
         quick = factorises_quickly(self._layout) and not suits_multigrid(self._layout)
         ours = quick and not self._petsc.has_options and self.factor_fits
         return (self._direct if ours else self._petsc).factor(matrices)
@@ -170,8 +211,13 @@ class Solvers:
         return IterativeSolver(self._pattern, self._layout, self._reference)
 
     @cached_property
+    def _coercive(self) -> CoerciveSolver:
+        return CoerciveSolver(self._pattern, self._layout, self._reference)
+
+    @cached_property
     def _shared_iterative(self) -> Solver:
-        return SharedSolver(self._sharing, IterativeSolver(*self._whole), self._layout.ranks)
+        make = IterativeSolver if self._pattern.definite else CoerciveSolver
+        return SharedSolver(self._sharing, make(*self._whole), self._layout.ranks)
 
 
 @dataclass(frozen=True)

@@ -26,6 +26,11 @@ _POWERS, _POWER_RTOL = 3, 0.2
 _WORST = 0.9
 
 
+def hidden_share(layout: Layout) -> float:
+    """Return the least share of white noise that any one eigenvector is likely to have."""
+    return _CHANCE**2 / max(layout.unknowns, 1)
+
+
 class Reference:
     """Carries what is measured on the reference matrix over to the others. Collective.
 
@@ -39,7 +44,7 @@ class Reference:
         """Measure the one matrix that a solver has set up, given a solve's budget of steps."""
         numbers, rule = solver.numbers, GaussRadau(np.zeros(1))
         self._pattern, self._layout, self._budget = pattern, layout, budget
-        share = _CHANCE**2 / max(layout.unknowns, 1)
+        share = hidden_share(layout)
         found = solver.probe(numbers, rule, np.ones(1, dtype=bool), share, _BUDGETS * budget)[0]
         self._lowest = rule.lowest_ritz_value() if found else np.nan
         self._weights = []

@@ -158,7 +158,6 @@ def choose_route(
 
 
 def _require_able(request: Request, full: FullModel, sketch: SketchModel) -> None:
-    definite = full.assembler.pattern.definite
     if request.route == "sketch" and sketch.obstacle:
         raise UnsupportedFormError(f"route='sketch' cannot serve: {sketch.obstacle}")
     if request.route == "direct" and not full.solvers.factor_fits:
@@ -166,9 +165,14 @@ def _require_able(request: Request, full: FullModel, sketch: SketchModel) -> Non
             f"route='direct' cannot serve: the factor of {full.layout.unknowns} unknowns needs "
             f"over the {MEMORY_LIMIT / 2**30:g} GiB that a rank may use. Pass route='iterative'"
         )
-    for name, asked in (("route", "iterative"), ("norm", "energy")):
-        if getattr(request, name) == asked and not definite:
-            raise UnsupportedFormError(
-                f"{name}={asked!r} cannot serve: it needs a form that is symmetric and positive "
-                f"definite, and a is not. Leave {name} out"
-            )
+    if request.route == "iterative" and not full.solvers.is_coercive:
+        raise UnsupportedFormError(
+            "route='iterative' cannot serve: it needs one continuous Lagrange space without "
+            "constraints, and a form whose symmetric part is positive definite at the reference "
+            "field. Leave route out"
+        )
+    if request.norm == "energy" and not full.assembler.pattern.definite:
+        raise UnsupportedFormError(
+            "norm='energy' cannot serve: it needs a form that is symmetric and positive "
+            "definite, and a is not. Leave norm out"
+        )
