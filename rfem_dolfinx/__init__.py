@@ -29,6 +29,7 @@ if TYPE_CHECKING:
     from rfem_dolfinx.plotting.comparison import plot_comparison
     from rfem_dolfinx.problem import SketchedProblem
     from rfem_dolfinx.query.error_report import ErrorReport
+    from rfem_dolfinx.uq.dataset import write_dataset
     from rfem_dolfinx.uq.monte_carlo import monte_carlo
     from rfem_dolfinx.uq.random_field import RandomField
 
@@ -58,6 +59,7 @@ __all__ = [
     "plot_comparison",
     "to_input_order",
     "tomography",
+    "write_dataset",
 ]
 
 _NAMES_IN_MODULE = {
@@ -71,6 +73,7 @@ _NAMES_IN_MODULE = {
     ),
     "plotting.comparison": "plot_comparison",
     "problem": "SketchedProblem",
+    "uq.dataset": "write_dataset",
     "uq.monte_carlo": "monte_carlo",
     "uq.random_field": "RandomField",
 }

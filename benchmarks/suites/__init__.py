@@ -20,4 +20,5 @@ SUITES = {
     "pymor": "pyMOR's POD with DEIM",
     "large": "ten times the cells",
     "parallel": "two ranks, and two threads",
+    "dataset": "writing a data set, on one rank and on two",
 }

@@ -124,7 +124,7 @@ def _has_point_values(element: Any) -> bool:
     return bool(native.interpolation_is_identity or native.embedded_superdegree == 0)
 
 
-def _portable_numbering(space: fem.FunctionSpace) -> Numbering:
+def portable_numbering(space: fem.FunctionSpace) -> Numbering:
     """Return the numbering, unless values in that order would differ with the number of ranks."""
     order = numbering(space)
     if order.oriented:
@@ -166,7 +166,7 @@ def from_input_order(space: fem.FunctionSpace, values: Any) -> np.ndarray:
     Raises:
         ValueError: If the space's dofs are oriented, as those of H(div) and H(curl) are.
     """
-    order = _portable_numbering(space)
+    order = portable_numbering(space)
     with Ranks(space.mesh.comm).together():
         array = _flattened(np.asarray(unmasked(values)), space, order.total)
         length = array.shape[-1] if array.ndim else 0
@@ -223,7 +223,7 @@ def to_input_order(space: fem.FunctionSpace, values: Any) -> np.ndarray:
     Returns:
         The whole array, flat, on every rank. File nodes that carry no dof are left out.
     """
-    order = _portable_numbering(space)
+    order = portable_numbering(space)
     owned, padded = lengths(space)
     ranks = Ranks(space.mesh.comm)
     with ranks.together():

@@ -22,6 +22,7 @@ import llvmlite
 import numba
 import numpy as np
 from numba.core import caching, compiler, config, event, registry, serialize
+from numba.core.runtime import rtsys
 from numba.extending import is_jitted
 
 if config.DISABLE_JIT:
@@ -78,7 +79,8 @@ class _Cache(caching.NullCache):
         self._function = function
 
     def load_overload(self, sig: Any, target_context: Any) -> Any:
-        target_context.refresh()
+        # Numba's own cache refreshes the context, which imports its whole library. That is slow.
+        rtsys.initialize(target_context)
         with suppress(Exception):
             name = self._name(sig, target_context.codegen())
             for folder in _folders(self._function):

@@ -200,8 +200,9 @@ class Ranks:
     def together(self, name: str = "", number: Any = None) -> AbstractContextManager[None]:
         """Run local work, and raise on every rank if it raised on one.
 
-        The work itself must not communicate. If it succeeds, the same exchange checks that all
-        ranks hold one ``number``, a positive one or None, which a message calls ``name``.
+        Work that communicates must first agree on its own faults among its own ranks. If it
+        succeeds, the same exchange checks that all ranks hold one ``number``, a positive one or
+        None, which a message calls ``name``.
         """
         return _ALONE if self.size == 1 else self._together(name, number)
 

@@ -97,9 +97,9 @@ def _work_in_place(block: Block, target: np.ndarray, ranks: Ranks, work: Work) -
                 work(block, rows)
         except (ConvergenceError, AccuracyWarning) as error:
             if _spares_the_others(error, rows, ranks):
-                finished = _in_range(rows, rows.dtype, ranks, zero=False)
+                finished = in_range(rows, rows.dtype, ranks, zero=False)
             raise
-        finished = _in_range(rows, rows.dtype, ranks, zero=False)
+        finished = in_range(rows, rows.dtype, ranks, zero=False)
     finally:
         rows[~finished] = np.nan
     return bool(finished.all())
@@ -109,7 +109,7 @@ def _work_and_copy(block: Block, target: np.ndarray, ranks: Ranks, work: Work) -
     rows = _by_load(np.full(target.shape, np.nan))
 
     def copy() -> np.ndarray:
-        held = _in_range(rows, target.dtype, ranks, zero=True)
+        held = in_range(rows, target.dtype, ranks, zero=True)
         rows[~held] = np.nan
         target[:] = rows.reshape(target.shape)
         return held
@@ -134,7 +134,7 @@ def _spares_the_others(error: Exception, rows: np.ndarray, ranks: Ranks) -> bool
     return isinstance(error, AccuracyWarning) or ranks.any(np.isnan(rows[:, :, :1]).any())
 
 
-def _in_range(rows: np.ndarray, dtype: np.dtype, ranks: Ranks, zero: bool) -> np.ndarray:
+def in_range(rows: np.ndarray, dtype: np.dtype, ranks: Ranks, zero: bool) -> np.ndarray:
     """Tell for which queries a type keeps its digits of each solution's largest value."""
     if dtype.itemsize >= 8:
         return np.ones(len(rows), dtype=bool)

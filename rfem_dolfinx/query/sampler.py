@@ -19,6 +19,7 @@ class Sampler:
         ranks: The processes that share the mesh.
         layout: That of the solutions.
         length: That of a solution as the user has it, with its ghosts.
+        blocks: Each of the solution's spaces, and where its dofs stand in a row.
         reader: The reader of fields.
         variables: The coefficient and the parameters.
         prior: The problem's random field, or None.
@@ -41,6 +42,7 @@ class Sampler:
         self._route = driver.route("samples", None, samples)
         self.ranks, self.reader, self.prior = driver.full.layout.ranks, model.reader, prior
         self.layout, self.length = driver.full.layout, model.length
+        self.blocks = list(zip(model.forms.spaces, model.places))
         self.variables, self.outputs = model.variables, model.assembler.output_count
         self.loads = 0 if model.forms.loads is None else model.assembler.load_count
         self.exact = self._route.sketch != "plain" and self._route.tolerance.aim <= EXACT
@@ -60,7 +62,29 @@ class Sampler:
         route = self._driver.route("derivatives", rtol, self._samples)  # Never the sketch's.
         return self._answers(route, (fields, parameters, xi), True)
 
-    def _answers(self, route: Route, queries: tuple[Any, ...], solutions: bool) -> Samples:
+    def label_accuracy(self, rtol: float | None) -> dict[str, Any]:
+        """Say what `labels` are held to, in terms that do not depend on the number of ranks."""
+        driver, request = self._driver, self._driver.request
+        asked = request.route or request.states_max_error or driver.sketch.is_asked_for
+        if (
+            (rtol := rtol or request.rtol)
+            or not asked
+            or driver.route("solutions").name != "sketch"
+        ):
+            return {"model": "full", "rtol": rtol, "norm": request.norm}
+        return {"model": "sketch", "max_error": request.max_error, "norm": request.norm}
+
+    def labels(
+        self, rtol: float | None, solutions: bool, fields: Any, parameters: Any = None
+    ) -> Samples:
+        """Return the full model's answers, unless the user has asked for the sketch."""
+        route = None
+        if self.label_accuracy(rtol)["model"] == "full":
+            route = self._driver.route("derivatives", rtol, self._samples)
+        return self._answers(route, (fields, parameters, None), solutions)
+
+    def _answers(self, route: Route | None, queries: tuple[Any, ...], solutions: bool) -> Samples:
+        """Answer by a route, or without one as the problem's own calls do."""
         driver, all_rows, all_values = self._driver, [], []
         full, sketch = driver.full, driver.sketch
         with self._guard():
@@ -69,7 +93,11 @@ class Sampler:
                 rows = full.rows(len(block)) if solutions else None
                 shape = len(block), full.assembler.load_count, self.outputs
                 values = np.empty(shape) if self.outputs else None
-                if route.sketch == "plain":
+                if route is None:
+                    for answers, outputs in (rows, False), (values, True):
+                        if answers is not None:
+                            driver.answer(block, answers, outputs, None)
+                elif route.sketch == "plain":
                     found = sketch.build().solve(block)
                     for answers, outputs in (rows, False), (values, True):
                         if answers is not None:

@@ -1,6 +1,7 @@
 """The Karhunen-Loève modes of a function space: how many to keep, and their values at its dofs."""
 
 import math
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -25,36 +26,73 @@ _LOCAL_EXCESS = 2
 _BLOCK_VALUES = 2**19
 
 
+@dataclass(frozen=True)
+class KarhunenLoeve:
+    """The modes of a field of unit variance, as functions of position. Every rank has them all.
+
+    Attributes:
+        length: The correlation length, or one for each axis.
+        correlation: The correlation function.
+        components: For each, its modes, and how many it has. Those beyond the ones found are zero.
+    """
+
+    length: np.ndarray
+    correlation: Matern
+    components: dict[int, tuple[NystromModes, int]]
+
+    def on(self, space: fem.FunctionSpace) -> tuple[np.ndarray, float]:
+        """Return the modes' values in a space, and the share of the variance kept. Collective."""
+        elements, values = dof_points(space), lengths(space)[1]
+        if (count := sum(len(element.dofs) for element in elements)) != len(self.components):
+            raise ValueError(
+                f"space has {count} components, but the field has {len(self.components)}"
+            )
+        size = sum(own for _, own in self.components.values())
+        if size > (fit := _modes_that_fit(space, count)):
+            raise ValueError(f"{size} modes are too many for space: {fit} fit within {_limits()}")
+        parts, kept = {}, 0.0
+        for element in elements:
+            scalar = _ScalarField(space.mesh.comm, element, self.length, self.correlation)
+            for number, dofs in element.dofs.items():
+                parts[number] = dofs, scalar.values_of(*self.components[number])
+                kept += float(scalar.shares(parts[number][1]).sum()) / count
+        return _interleaved(parts, values), min(kept, 1.0)
+
+
 def karhunen_loeve(
     space: fem.FunctionSpace, length: np.ndarray, nu: float, count: int | None
-) -> tuple[np.ndarray, float]:
-    """Return the modes of a field of unit variance, and the share of it that they keep. Collective.
+) -> tuple[KarhunenLoeve, np.ndarray, float]:
+    """Find the modes of a field of unit variance. Collective.
 
     The components are independent, and take the modes in turn.
+
+    Returns:
+        The modes, their values in the space, and the share of the variance that they keep.
     """
-    comm = space.mesh.comm
-    ranks = Ranks(comm)
     elements = dof_points(space)
     components = sum(len(element.dofs) for element in elements)
-    values = lengths(space)[1]
-    fit = min(MAX_BYTES // (8 * int(ranks.max(values))), MAX_MODES * components)
+    fit = _modes_that_fit(space, components)
     if count is not None and count > fit:
         raise ValueError(f"modes={count} is too many: {fit} fit within {_limits()}")
-    correlation = Matern(nu)
-    parts = {}
-    kept = 0.0
+    expansion = KarhunenLoeve(length, Matern(nu), {})
+    parts, kept = {}, 0.0
     for element in elements:
-        scalar = _ScalarField(comm, element, length, correlation)
+        scalar = _ScalarField(space.mesh.comm, element, length, expansion.correlation)
         if count is None:
-            modes = scalar.enough_modes(fit // components, components)
+            found, modes = scalar.enough_modes(fit // components, components)
         else:
-            modes = scalar.first_modes(math.ceil(count / components))
-        shares = scalar.shares(modes)
+            found, modes = scalar.first_modes(math.ceil(count / components))
+        shares, found = scalar.shares(modes), found.first(len(modes))
         for number, dofs in element.dofs.items():
             own = len(modes) if count is None else len(range(number, count, components))
-            parts[number] = dofs, modes[:own]
+            parts[number], expansion.components[number] = (dofs, modes[:own]), (found, own)
             kept += float(shares[:own].sum()) / components
-    return _interleaved(parts, values), min(kept, 1.0)
+    return expansion, _interleaved(parts, lengths(space)[1]), min(kept, 1.0)
+
+
+def _modes_that_fit(space: fem.FunctionSpace, components: int) -> int:
+    values = int(Ranks(space.mesh.comm).max(lengths(space)[1]))
+    return min(MAX_BYTES // (8 * values), MAX_MODES * components)
 
 
 def _limits() -> str:
@@ -82,24 +120,25 @@ class _ScalarField:
         self._correlation = matern
         self._points = element.points / length
         self._weights = element.volumes / self._ranks.sum(element.volumes.sum())
-        pieces = comm.gather((self._points, self._weights))
-        with self._ranks.together():
-            if comm.rank == 0:
-                self._cloud = PointCloud.merged(*map(np.concatenate, zip(*pieces)))
 
-    def first_modes(self, count: int) -> np.ndarray:
-        """Return so many modes. Those that are lost in rounding are zero."""
-        found = self._on_first_rank(nystrom_modes, count, False)
+    def first_modes(self, count: int) -> tuple[NystromModes, np.ndarray]:
+        """Return so many modes, and their values."""
+        found = self._on_first_rank(nystrom_modes, self._cloud(), count, False)
+        return found, self.values_of(found, count)
+
+    def values_of(self, found: NystromModes, count: int) -> np.ndarray:
+        """Return the values of so many modes. Those that are lost in rounding are zero."""
         modes = np.zeros((count, len(self._points)))
         self._evaluate(found, modes, 0, min(count, len(found.eigenvalues)))
         return modes
 
-    def enough_modes(self, most: int, components: int) -> np.ndarray:
-        """Return the default number of modes, or refuse if that is above ``most``."""
-        share = self._on_first_rank(estimated_share, most)
+    def enough_modes(self, most: int, components: int) -> tuple[NystromModes, np.ndarray]:
+        """Return the default number of modes and their values, or refuse if over ``most``."""
+        cloud = self._cloud()
+        share = self._on_first_rank(estimated_share, cloud, most)
         if share < SHARE:
             raise _too_rough(most * components, share)
-        found = self._on_first_rank(nystrom_modes, most, True)
+        found = self._on_first_rank(nystrom_modes, cloud, most, True)
         available = min(most, len(found.eigenvalues))
         modes = np.empty((available, len(self._points)))  # Rows take memory only once written.
         variance = np.zeros(len(self._points))
@@ -123,17 +162,23 @@ class _ScalarField:
         if share < SHARE:
             raise _too_rough(available * components, share)
         modes.resize((count, len(self._points)), refcheck=False)
-        return modes
+        return found, modes
 
     def shares(self, modes: np.ndarray) -> np.ndarray:
         """Return each mode's share of the variance over the whole mesh."""
         return np.asarray(self._ranks.sum(np.array([mode**2 @ self._weights for mode in modes])))
 
-    def _on_first_rank(self, work: Any, *arguments: Any) -> Any:
+    def _cloud(self) -> PointCloud | None:
+        """Return all the ranks' points, on the first."""
+        pieces = self._comm.gather((self._points, self._weights))
+        with self._ranks.together():
+            return pieces and PointCloud.merged(*map(np.concatenate, zip(*pieces)))
+
+    def _on_first_rank(self, work: Any, cloud: PointCloud | None, *arguments: Any) -> Any:
         result = None
         with self._ranks.together():
             if self._ranks.rank == 0:
-                result = work(self._cloud, self._correlation, *arguments)
+                result = work(cloud, self._correlation, *arguments)
         return result if self._ranks.size == 1 else self._comm.bcast(result)
 
     def _evaluate(self, found: NystromModes, modes: np.ndarray, start: int, stop: int) -> None:

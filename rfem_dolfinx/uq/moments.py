@@ -10,7 +10,7 @@ are unbiased for Y however poor the sketch is. A poor sketch only widens their i
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass, replace
 from math import comb
 
@@ -26,11 +26,18 @@ _PRODUCTS = [(i, j) for j in range(_ORDER + 1) for i in range(_ORDER + 1 - j)]
 # Columns summed at a time: their sums stay in the first-level cache across a block of rows.
 _TILE = 256
 # Columns whose statistics are formed at a time, which bounds the scratch memory.
-_CHUNK = 2**13
+CHUNK = 2**13
 # The most by which the pairs' variance is raised. A larger ratio comes of a spread near rounding.
 _LARGEST_RATIO = 1e3
+# The sketch adds variance once var D > var Y. It is dropped only at this ratio, where the choice is
+# so plain that it does not depend on the luck of the samples, and so brings no bias.
+_HARMFUL_RATIO = 4.0
+# Or where Y's deviation is below this share of D, so that S + D keeps under six digits of it.
+_KEPT_ROUNDING = 1e-10
 
 type Total = Callable[[np.ndarray], np.ndarray]
+# Some columns, and what adds an array with a last axis over them across the groups of ranks.
+type Piece = tuple[slice | np.ndarray, Total]
 # The mean of S^i D^j for each (i, j), or its factor in a polynomial.
 type Moments = dict[tuple[int, int], np.ndarray]
 type Polynomial = dict[tuple[int, int], float]
@@ -118,18 +125,27 @@ class Accumulator:
             for sums, (i, j) in zip(self._paired, _PRODUCTS):
                 sums[tile] += np.einsum("sc,sc->c", s[i], d[j])
 
-    def statistics(self, total: Total = lambda sums: sums) -> Statistics:
-        """Return the estimates. `total` sums an array over the ranks that shared the samples."""
+    def statistics(
+        self, total: Total = lambda sums: sums, pieces: Iterable[Piece] | None = None
+    ) -> Statistics:
+        """Return the estimates.
+
+        Args:
+            total: Sums an array over the groups of ranks that shared the samples.
+            pieces: If the groups hold different columns, this rank's, a few at a time.
+        """
+        if pieces is None:
+            starts = range(0, len(self._origin), CHUNK)
+            pieces = [(slice(start, start + CHUNK), total) for start in starts]
         n, m = (int(count) for count in total(np.array([self._count, self._pairs])))
         table = np.empty((6, len(self._origin)))
         # Eighth powers may leave the range of floats, which the intervals allow for.
         with np.errstate(over="ignore", under="ignore", invalid="ignore"):
-            for start in range(0, len(self._origin), _CHUNK):
-                columns = slice(start, start + _CHUNK)
-                table[:, columns] = self._estimates(columns, n, m, total)
+            for columns, add in pieces:
+                table[:, columns] = self._estimates(columns, n, m, add)
         return Statistics(table[0], table[1], table[2:4], table[4:])
 
-    def _estimates(self, columns: slice, n: int, m: int, total: Total) -> np.ndarray:
+    def _estimates(self, columns: slice | np.ndarray, n: int, m: int, total: Total) -> np.ndarray:
         """Return the means, the variances and the ends of their intervals, in six rows."""
         origin = self._origin[columns]
         sums = self._all[:, columns]
@@ -148,7 +164,9 @@ class Accumulator:
         ends = np.maximum(interval(variance, of_variance), 0)
         return np.vstack([mean, variance, interval(mean, of_mean), ends])
 
-    def _paired_moments(self, columns: slice, m: int, total: Total) -> tuple[np.ndarray, Moments]:
+    def _paired_moments(
+        self, columns: slice | np.ndarray, m: int, total: Total
+    ) -> tuple[np.ndarray, Moments]:
         """Return the mean of D, and the central moments over the corrected samples."""
         sums = dict(zip(_PRODUCTS, self._paired[:, columns]))
         origin = self._origin[columns]
@@ -164,6 +182,38 @@ class Accumulator:
                 zip(keys, _recentred([sums[key] for key in keys], bias - difference_origin))
             )
         return bias, dict(zip(sums, total(np.array(list(sums.values()))) / m))
+
+
+class OutputAccumulator(Accumulator):
+    """Estimates an output from the accurate samples alone, where the sketch would only harm it.
+
+    A small output, such as a far detector's, may be wholly lost in the sketch's error.
+    """
+
+    def __init__(self, size: int) -> None:
+        super().__init__(size)
+        self._accurate, self._differences = Accumulator(size), Accumulator(size)
+
+    def add(self, sketched: np.ndarray, accurate: np.ndarray | None = None) -> None:
+        """Take in a block of samples, and their accurate values if any."""
+        super().add(sketched, accurate)
+        if accurate is not None:
+            self._accurate.add(accurate)
+            self._differences.add(accurate - sketched)
+
+    def statistics(
+        self, total: Total = lambda sums: sums, pieces: Iterable[Piece] | None = None
+    ) -> Statistics:
+        """Return the better estimate of each output. Every group holds all of them."""
+        corrected = super().statistics(total)
+        count, pairs = total(np.array([self._count, self._pairs]))
+        if not pairs:
+            return corrected
+        plain, errors = self._accurate.statistics(total), self._differences.statistics(total)
+        noise = errors.variance + (_KEPT_ROUNDING * errors.mean) ** 2
+        harms = (noise > _HARMFUL_RATIO * plain.variance) | (pairs == count)
+        both = zip(vars(plain).values(), vars(corrected).values())
+        return Statistics(*(np.where(harms, *each) for each in both))
 
 
 def _powers(values: np.ndarray, order: int = _ORDER) -> list[np.ndarray]:

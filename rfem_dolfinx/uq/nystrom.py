@@ -51,13 +51,18 @@ class NystromModes:
 
     Attributes:
         landmarks: Shape ``(r, gdim)``.
-        coefficients: Shape ``(r, r)``, with a row for each mode, largest first.
+        coefficients: A row for each mode, largest first, and a column for each landmark.
         eigenvalues: Each mode's share of the variance on the sample.
     """
 
     landmarks: np.ndarray
     coefficients: np.ndarray
     eigenvalues: np.ndarray
+
+    def first(self, count: int) -> "NystromModes":
+        """Return the largest modes alone, which free the others' memory."""
+        rows = slice(count)
+        return NystromModes(self.landmarks, self.coefficients[rows].copy(), self.eigenvalues[rows])
 
 
 def nystrom_modes(cloud: PointCloud, correlation: Matern, count: int, enough: bool) -> NystromModes:

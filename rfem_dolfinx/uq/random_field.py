@@ -9,16 +9,21 @@ import numpy as np
 from dolfinx import fem
 
 from rfem_dolfinx.discrete.expansion import Expansion, read_xi
+from rfem_dolfinx.discrete.fields import real_array
+from rfem_dolfinx.errors import AccuracyWarning, warn_caller
 from rfem_dolfinx.forms.halo import Halo
 from rfem_dolfinx.forms.spaces import lengths, ranks_of
 from rfem_dolfinx.parallel.comm import Ranks
 from rfem_dolfinx.parallel.threads import limited_blas
-from rfem_dolfinx.uq.karhunen_loeve import karhunen_loeve
+from rfem_dolfinx.uq.karhunen_loeve import KarhunenLoeve, karhunen_loeve
+from rfem_dolfinx.uq.transfer import interpolated, require_same_domain
 
 # The most that one call's fields may take on a rank.
 _MAX_FIELD_BYTES = 16 * 2**30
 # Values expanded at a time. More pass over the modes less often, and need more scratch memory.
 _BLOCK_VALUES = 2**25
+# `on` warns if the new mesh keeps this much less of the variance: what a point may lose by default.
+_LOST_SHARE = 0.05
 
 
 class RandomField:
@@ -51,6 +56,8 @@ class RandomField:
         ValueError: If an argument is out of range, or the modes would exceed their limit.
     """
 
+    _covariance: tuple[KarhunenLoeve, float] | None = None
+
     def __init__(
         self,
         space: fem.FunctionSpace,
@@ -72,8 +79,10 @@ class RandomField:
         settings = scales.tolist(), std, nu, modes, bool(log)
         ranks.require_same("length, std, nu, modes and log", settings)
         with limited_blas(ranks):
-            table, kept = karhunen_loeve(space, scales, nu, None if modes is None else int(modes))
+            count = None if modes is None else int(modes)
+            functions, table, kept = karhunen_loeve(space, scales, nu, count)
         table *= std
+        self._covariance = functions, std
         self._adopt(space, Expansion(centre, table, bool(log)), kept)
 
     @classmethod
@@ -96,6 +105,49 @@ class RandomField:
         ranks.require_same("number of modes, and log", (len(table), bool(log)))
         field = cls.__new__(cls)
         field._adopt(space, Expansion(centre, table, bool(log)), 1.0)
+        return field
+
+    def on(self, space: fem.FunctionSpace) -> "RandomField":
+        """Return the same field on another mesh of the domain, or in another space. Collective.
+
+        One ``xi`` then gives one function on both, as multilevel Monte Carlo needs. Two fields that
+        are made apart have unrelated modes. Make the field on the finest mesh: a coarse one may
+        have too few points to resolve it.
+
+        A covariance's modes are evaluated at the new points. Modes and a mean of your own are
+        interpolated, which needs both meshes to be on the same ranks.
+
+        Raises:
+            ValueError: If the space is on another domain, or has other components.
+        """
+        ranks, old = _ranks(space), self._expansion
+        require_same_domain(self.space.mesh, space.mesh)
+        mean = old.mean[: lengths(self.space)[0]]
+        ends = Ranks(self.space.mesh.comm).max(
+            [mean.max(initial=-np.inf), -mean.min(initial=np.inf)]
+        )
+        if self._covariance is None:
+            rows = interpolated(np.vstack([old.mean, old.modes]), self.space, space)
+            centre, table, kept = rows[0], rows[1:], self.variance_kept
+        else:
+            if ends[0] == -ends[1]:
+                centre = np.full(lengths(space)[1], ends[0])
+            else:
+                centre = interpolated(old.mean[None], self.space, space)[0]
+            with limited_blas(ranks):
+                table, kept = self._covariance[0].on(space)
+            table *= self._covariance[1]
+        # On a coarser mesh the share moves too, but only as its quadrature does.
+        if _values(space) > _values(self.space) and kept < (1 - _LOST_SHARE) * self.variance_kept:
+            warn_caller(
+                f"the modes keep {kept:.0%} of the variance on this mesh, and "
+                f"{self.variance_kept:.0%} on their own, which is too coarse or does not cover "
+                "this one. Make the RandomField on the finest mesh, and call on() for the others",
+                AccuracyWarning,
+            )
+        field = type(self).__new__(type(self))
+        field._covariance = self._covariance
+        field._adopt(space, Expansion(centre, table, old.log), kept)
         return field
 
     def expand(self, xi: Any) -> np.ndarray:
@@ -162,8 +214,10 @@ def _ranks(space: Any) -> Ranks:
 
 def _positive(name: str, value: Any, axes: int = 0, may_be_infinite: bool = False) -> np.ndarray:
     array = np.asarray(value)
-    if array.dtype.kind not in "fiu" or (
-        array.shape != () and not (axes and array.shape == (axes,))
+    if (
+        np.ma.is_masked(value)
+        or array.dtype.kind not in "fiu"
+        or (array.shape != () and not (axes and array.shape == (axes,)))
     ):
         each = f", or {axes} of them, one for each axis" if axes else ""
         raise ValueError(f"{name} must be a positive number{each}, not {value!r}")
@@ -173,12 +227,16 @@ def _positive(name: str, value: Any, axes: int = 0, may_be_infinite: bool = Fals
     return array.astype(np.float64)
 
 
+def _values(space: fem.FunctionSpace) -> int:
+    return int(space.dofmap.index_map.size_global * space.dofmap.index_map_bs)
+
+
 def _check_mode_count(modes: Any, space: fem.FunctionSpace) -> None:
     if modes is None:
         return
     if isinstance(modes, bool) or not isinstance(modes, Integral) or int(modes) < 1:
         raise ValueError(f"modes must be a positive integer, not {modes!r:.40}")
-    total = space.dofmap.index_map.size_global * space.dofmap.index_map_bs
+    total = _values(space)
     if int(modes) > total:
         raise ValueError(f"modes={modes} is more than the space's {total} values")
 
@@ -198,10 +256,7 @@ def _read_values(values: Any, space: fem.FunctionSpace, name: str) -> np.ndarray
         if own.mesh is not space.mesh or own.ufl_element() != space.ufl_element():
             raise ValueError(f"{name} is a Function in another function space")
         values = values.x.array
-    array = np.asarray(values)
-    owned, padded = lengths(space)
-    if array.dtype.kind not in "fiu":
-        raise ValueError(f"{name} must be real numbers, but has values of type {array.dtype}")
+    array, (owned, padded) = real_array(values, name), lengths(space)
     if array.shape not in ((owned,), (padded,)):
         raise ValueError(f"{name} has shape {array.shape}, but a field has {padded} values")
     if not np.isfinite(array[:owned]).all():
@@ -214,7 +269,7 @@ def _read_mean(mean: Any, space: fem.FunctionSpace) -> np.ndarray:
     if isinstance(mean, fem.Constant):
         mean = mean.value
     if not isinstance(mean, fem.Function) and np.ndim(mean) == 0:
-        if np.asarray(mean).dtype.kind not in "fiu" or not np.isfinite(mean):
+        if np.asarray(mean).dtype.kind not in "fiu" or not np.isfinite(real_array(mean, "mean")):
             raise ValueError(f"mean must be a finite number, an array or a Function, not {mean!r}")
         return np.full(padded, float(mean))
     return np.pad(_read_values(mean, space, "mean").astype(np.float64), (0, padded - owned))

@@ -119,6 +119,55 @@ def test_intervals_cover_the_brute_force_moments(make):
         assert (np.abs(biased - mean[:-2]) > (high - low)[:-2] / 2).any()
 
 
+@pytest.mark.parametrize("corrections", [None, 64])
+def test_an_output_that_the_sketch_loses_is_estimated_from_the_accurate_samples(corrections):
+    domain = mesh.create_unit_interval(MPI.COMM_SELF, 200)
+    V, Q = (fem.functionspace(domain, each) for each in (("Lagrange", 1), ("DG", 0)))
+    p, u, v = fem.Function(Q), ufl.TrialFunction(V), ufl.TestFunction(V)
+    a = (p * u.dx(0) * v.dx(0) + 800 * u * v) * ufl.dx
+    bcs = [fem.dirichletbc(1.0, fem.locate_dofs_geometrical(V, lambda x: x[0] < 1e-9), V)]
+    L, points = fem.Constant(domain, 0.0) * v * ufl.dx, [[0.05], [1.0]]
+    problem = rfem.SketchedProblem(
+        a,
+        L,
+        coefficient=p,
+        bcs=bcs,
+        outputs=[rfem.PointValues(points)],
+        basis=rfem.EnrichedBasis(3),
+    )
+
+    def draw(rng):
+        return np.full(200, rng.uniform(0.8, 1.2))
+
+    # Each node's value is a fixed share of the one before, less what the far end sends back.
+    ratios = 800 / 200**2 / np.array([draw(rng)[0] for rng in generators(1, 64)])
+    rates = np.arccosh((1 + ratios / 3) / (1 - ratios / 6))
+    near, far = np.cosh(190 * rates) / np.cosh(200 * rates), 1 / np.cosh(200 * rates)
+    assert far.mean() < 1e-11
+    found = rfem.monte_carlo(problem, draw, 64, corrections=corrections, seed=1).outputs
+    far = far[: corrections or 32]
+    np.testing.assert_allclose(found.mean, [near.mean(), far.mean()], rtol=1e-3)
+    assert found.variance[1] == pytest.approx(far.var(ddof=1), rel=1e-3, abs=0)
+    assert 0 < found.mean_interval[0, 1] < far.mean() < found.mean_interval[1, 1] < 3 * far.mean()
+
+
+def test_a_draw_may_set_parameters_alone_where_there_is_no_coefficient():
+    medium = Medium()
+    medium.p.x.array[:], load = 1.0, medium.L.constants()[0]
+    unit, drawn = medium.brute_force([medium.p.x.array])[1][0, 0], []
+    output = ufl.TestFunction(medium.V) * ufl.dx
+    problem = rfem.SketchedProblem(
+        medium.a, medium.L, bcs=medium.bcs, parameters=[load], outputs=[output]
+    )
+
+    def draw(rng):
+        load.value = rng.normal()
+        drawn.append(float(load.value))
+
+    mean = rfem.monte_carlo(problem, draw, 10, seed=0).outputs.mean
+    assert mean == pytest.approx([np.mean(drawn) * unit])
+
+
 def test_the_audits_are_silent_during_a_run_and_not_after():
     medium = crude()
     with warnings.catch_warnings(action="error", category=rfem.AccuracyWarning):
@@ -253,8 +302,8 @@ def on_three_ranks():
     with warnings.catch_warnings(action="error"):
         rfem.monte_carlo(problem, lambda rng: rfem.from_input_order(Q, rng.uniform(1, 2, 128)), 2)
 
-    with pytest.raises(ValueError, match="this mesh is distributed"):
-        rfem.monte_carlo(distributed.problem, distributed.draw, 10, comm=world)
+    one_group = rfem.monte_carlo(problem, distributed.draw, 40, corrections=40, seed=3, comm=world)
+    np.testing.assert_allclose(one_group.outputs.mean, spread.outputs.mean, rtol=1e-5)
     other = Medium(n=4) if world.rank else whole
     with pytest.raises(ValueError, match="the same mesh"):
         rfem.monte_carlo(other.problem, other.draw, 10, comm=world)
