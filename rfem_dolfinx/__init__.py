@@ -27,7 +27,7 @@ if TYPE_CHECKING:
         RowSampling,
     )
     from rfem_dolfinx.plotting.comparison import plot_comparison
-    from rfem_dolfinx.problem import SketchedProblem
+    from rfem_dolfinx.problem import NonlinearProblem, SketchedProblem
     from rfem_dolfinx.query.error_report import ErrorReport
     from rfem_dolfinx.uq.dataset import write_dataset
     from rfem_dolfinx.uq.monte_carlo import monte_carlo
@@ -42,6 +42,7 @@ __all__ = [
     "ErrorReport",
     "ExactProjection",
     "LaplacianBasis",
+    "NonlinearProblem",
     "Periodic",
     "PointSources",
     "PointValues",
@@ -72,7 +73,7 @@ _NAMES_IN_MODULE = {
         "RegionSketch RowSampling"
     ),
     "plotting.comparison": "plot_comparison",
-    "problem": "SketchedProblem",
+    "problem": "NonlinearProblem SketchedProblem",
     "uq.dataset": "write_dataset",
     "uq.monte_carlo": "monte_carlo",
     "uq.random_field": "RandomField",

@@ -19,6 +19,7 @@ from rfem_dolfinx.forms.compat import storage_of
 from rfem_dolfinx.forms.definition import Forms
 from rfem_dolfinx.forms.full_problem import FullProblem
 from rfem_dolfinx.forms.naming import quote, terminals
+from rfem_dolfinx.forms.residual import read_residual
 from rfem_dolfinx.forms.spaces import ranks_of
 from rfem_dolfinx.forms.validate import check_functional, is_functional, solution_space
 from rfem_dolfinx.forms.variables import Sources, parameter_space
@@ -35,6 +36,9 @@ from rfem_dolfinx.query.route import MAX_ERROR, ROUTES, Request
 
 # The most outputs; and the most numbers in one field's solutions, or outputs, over all its loads.
 MOST_OUTPUTS, MOST_NUMBERS = 10**6, 2**27
+
+# As many as PETSc's SNES allows.
+_NEWTON_STEPS = 50
 
 
 class Default(Enum):
@@ -84,6 +88,50 @@ def read_forms(
         a, L, coefficient, as_tuple(bcs), outputs, space, parameters, loads, constraints, **copies
     )
     return _with_unknowns(forms, u) if any(map(is_functional, outputs)) else forms
+
+
+def read_nonlinear_forms(
+    F: Any,
+    u: Any,
+    J: Any,
+    coefficient: Any,
+    bcs: Any,
+    outputs: Any,
+    parameters: Any,
+    constraints: Any,
+    **options: Any,
+) -> Forms:
+    """Return the forms of Newton's step, whose last parameters are the solution's blocks."""
+    unknowns, outputs = as_tuple(u), as_tuple(outputs)
+    F, tangent = read_residual(F, unknowns)
+    if not isinstance(parameters, Mapping):
+        listed = as_tuple(parameters)
+        parameters = (*listed, *(x for x in unknowns if all(x is not each for each in listed)))
+    u = unknowns if len(unknowns) > 1 else unknowns[0]
+    forms = read_forms(
+        tangent, -F, coefficient, bcs, outputs, parameters, None, constraints, u, **options
+    )
+    J = joined_operator(J)
+    if isinstance(J, ufl.Form) and len(unknowns) == 1 and J.equals(ufl.derivative(F, u)):
+        J = None
+    if J is not None:
+        is_bilinear = isinstance(J, ufl.Form) and {x.number() for x in J.arguments()} == {0, 1}
+        if not is_bilinear or spaces_of(J) != forms.spaces:
+            raise UnsupportedFormError("J must be a bilinear UFL form on u's space, not compiled")
+        solution_space(J, -F, forms.coefficient, forms.parameters)
+    given = forms.petsc_options or {}
+    steps = str(given.get("snes_max_it", _NEWTON_STEPS))
+    if not steps.isdecimal() or not int(steps):
+        raise ValueError(f"snes_max_it must be a positive int, not {steps}")
+    return replace(
+        forms,
+        outputs=tuple(x if is_functional(x) else y for x, y in zip(outputs, forms.outputs)),
+        unknowns=unknowns,
+        F=F,
+        J=J,
+        newton_steps=int(steps),
+        petsc_options={k: v for k, v in given.items() if not str(k).startswith("snes_")},
+    )
 
 
 def _with_unknowns(forms: Forms, u: Any) -> Forms:

@@ -54,6 +54,14 @@ def prepare(
     return _for_any_form(forms, variables, request, plan, field, refusal)
 
 
+def prepare_nonlinear(
+    forms: Forms, variables: ParameterSpace, request: Request, plan: OfflineOptions
+) -> Driver:
+    """Do as `prepare` for a residual."""
+    field = _typical_field(variables, None)
+    return _for_any_form(forms, variables, request, plan, field, "it is not linear")
+
+
 def _for_any_form(
     forms: Forms,
     variables: ParameterSpace,
@@ -68,11 +76,14 @@ def _for_any_form(
     )
     compiled, watch = AnyForm(forms, sources, ranks), Watch(forms, sources)
     readers = parameter_space(sources, forms.coefficient, 0, ranks, watch.check)
+    stepping = None if forms.J is None else AnyForm(replace(forms, a=forms.J), sources, ranks)
     for row in references(forms, sources, readers, field):
+        probes = with_probe(forms, sources, row)
         problem = FullProblem(
             forms=forms,
             sources=sources,
-            assembler=compiled.assembler(with_probe(forms, sources, row)),
+            assembler=compiled.assembler(probes),
+            approximate=stepping.assembler(probes) if stepping else None,
             variables=replace(readers, expansion=variables.expansion),
             watch=watch,
             places=tuple(compiled.joint.places),
@@ -82,6 +93,8 @@ def _for_any_form(
         if is_regular(driver.full, row, driver.method):
             return driver
         driver.full.solvers.destroy()
+    if forms.F is not None:  # Its tangent may well be regular at the states that queries reach.
+        return driver
     raise singular(problem)
 
 

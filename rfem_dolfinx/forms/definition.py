@@ -29,7 +29,10 @@ class Forms:
         constraints: What ties some dofs to others.
         unknowns: The Function that stands for each block of the solution, in F and in outputs
             that are functionals.
-        F: The residual, if the problem is not linear.
+        F: The residual, if the problem is not linear. Then a is its tangent, L is ``-F``, and the
+            unknowns are among the parameters.
+        J: What Newton's method steps with, if that is not the tangent.
+        newton_steps: The most steps that it takes.
         form_compiler_options: As for ``LinearProblem``.
         jit_options: As for ``LinearProblem``.
         petsc_options: As for ``LinearProblem``.
@@ -47,6 +50,8 @@ class Forms:
     constraints: Sequence[Any] = ()
     unknowns: Sequence[fem.Function] = ()
     F: ufl.Form | None = None
+    J: ufl.Form | None = None
+    newton_steps: int = 0
     form_compiler_options: dict[str, Any] | None = None
     jit_options: dict[str, Any] | None = None
     petsc_options: dict[str, Any] | None = None
@@ -59,7 +64,9 @@ class Forms:
 
     def named(self) -> dict[str, ufl.Form]:
         """Return all the UFL forms, by what a message calls them."""
-        every = {"a": self.a, "the load L": self.L}
+        every = (
+            {"a": self.a, "the load L": self.L} if self.F is None else {"F": self.F, "J": self.J}
+        )
         every |= {f"loads[{i}]": each for i, each in enumerate(self.loads or ())}
         every |= {f"outputs[{i}]": each for i, each in enumerate(self.outputs)}
         return {n: f for n, f in every.items() if isinstance(f, ufl.Form) and not f.empty()}

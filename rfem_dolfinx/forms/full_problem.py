@@ -28,7 +28,7 @@ class FullProblem:
         watch: The guard against changed data.
         places: Where each of the solution's spaces has its dofs in a row.
         refusal: Why the problem is no sum of weighted terms, or an empty string.
-        states: In a nonlinear problem, the parameter that is each block of the solution.
+        approximate: In a nonlinear problem, the assembler of the user's own J, if there is one.
     """
 
     forms: Forms
@@ -38,7 +38,7 @@ class FullProblem:
     watch: Watch
     places: tuple[np.ndarray | slice, ...] = (slice(None),)
     refusal: str = ""
-    states: tuple[int, ...] = ()
+    approximate: Assembler | None = None
 
     @property
     def reader(self) -> FieldReader:
@@ -49,6 +49,12 @@ class FullProblem:
     def length(self) -> int:
         """That of the user's rows. The assembler's may also hold partners of tied dofs."""
         return sum(lengths(each)[1] for each in self.forms.spaces)
+
+    @cached_property
+    def states(self) -> tuple[int, ...]:
+        """In a nonlinear problem, the parameter that is each block of the solution."""
+        found = () if self.forms.F is None else map(self.sources.find, self.forms.unknowns)
+        return tuple(index - self.sources.coefficients for index in found if index is not None)
 
     @cached_property
     def in_matrix(self) -> set[int]:

@@ -92,6 +92,10 @@ class Inverse:
         """The systems' own loads."""
         return self._factors.loads(self.systems)
 
+    def solvable(self, loads: np.ndarray) -> np.ndarray:
+        """See `Factors.solvable`."""
+        return self._factors.solvable(loads)
+
     def take(self, rows: np.ndarray) -> "Inverse":
         """Return that of some of the fields."""
         if len(rows) == len(self.systems):
@@ -137,7 +141,7 @@ class Inverse:
     ) -> tuple[np.ndarray, Outcome]:
         """Return the solutions for other loads, with zero Dirichlet values."""
         rows = np.zeros((len(self.systems), *loads.shape[1:]))
-        return rows, self.solve(self._factors.solvable(loads), rows, rtol, norm, transpose)
+        return rows, self.solve(self.solvable(loads), rows, rtol, norm, transpose)
 
     def correct(
         self, loads: np.ndarray, rows: np.ndarray, rtol: float, norm: Norm, transpose: bool = False

@@ -100,6 +100,10 @@ class FullModel:
         count = max(fitting, min(8 * fitting, _LANES * max(2, ranks.size)), 1)
         return count // _LANES * _LANES or count
 
+    def at_rest(self, block: Block) -> Block:
+        """Return the queries as they are to be checked: without any first guesses of their own."""
+        return block
+
     def lanes(self, method: Method) -> int:
         """Return the fewest fields that keep the lanes of every thread and rank busy."""
         ranks = self.layout.ranks

@@ -5,7 +5,7 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from rfem_dolfinx.problem import SketchedProblem
+    from rfem_dolfinx.problem import NonlinearProblem, SketchedProblem
 
 __all__ = ["jax_function", "torch_function", "umbridge_model"]
 
@@ -53,7 +53,7 @@ def torch_function(
     return _wrapped("torch", problem, inputs, outputs, rtol)
 
 
-def umbridge_model(problem: "SketchedProblem", name: str = "forward") -> Any:
+def umbridge_model(problem: "SketchedProblem | NonlinearProblem", name: str = "forward") -> Any:
     """Return a ``umbridge.Model`` of a problem's outputs, with gradients and Jacobian actions.
 
     Its one input is ``xi`` if the problem has a ``prior``, and else the field in input order. Its

@@ -14,7 +14,7 @@ from aiohttp import web
 from rfem_dolfinx.discrete.fields import real_array
 from rfem_dolfinx.errors import ConvergenceError, StaleProblemError
 from rfem_dolfinx.forms.input_order import numbering
-from rfem_dolfinx.problem import SketchedProblem
+from rfem_dolfinx.problem import NonlinearProblem, SketchedProblem
 
 
 class _Reply(web.HTTPException):
@@ -48,9 +48,10 @@ class InvalidOutput(_Reply, RuntimeError):
 class ProblemModel(umbridge.Model):
     """See `umbridge_model`. The methods are those of ``umbridge.Model``."""
 
-    def __init__(self, problem: SketchedProblem, name: str) -> None:
-        if not isinstance(problem, SketchedProblem):
-            raise TypeError(f"problem must be a SketchedProblem, not {type(problem).__name__}")
+    def __init__(self, problem: SketchedProblem | NonlinearProblem, name: str) -> None:
+        if not isinstance(problem, SketchedProblem | NonlinearProblem):
+            kind = type(problem).__name__
+            raise TypeError(f"problem must be a SketchedProblem or NonlinearProblem, not {kind}")
         if not isinstance(name, str):
             raise TypeError(f"name must be a string, not {name!r}")
         sampler = problem._sampler()

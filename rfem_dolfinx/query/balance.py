@@ -30,7 +30,7 @@ class LoadBalance:
         motions = layout.null.vectors[: layout.owned].T
         for first in range(0, len(block), full.chunk):
             part = block.take(slice(first, first + full.chunk))
-            sides = assembler.at(part).loads()
+            sides = assembler.at(full.at_rest(part)).loads()
             columns = np.array(
                 sides.reshape(len(sides) * sides.shape[1], sides.shape[2]).T, order="C"
             )

@@ -8,17 +8,16 @@ import numpy as np
 from rfem_dolfinx.discrete.block import Block
 from rfem_dolfinx.errors import AccuracyWarning, warn_caller
 from rfem_dolfinx.forms.full_problem import FullProblem
-from rfem_dolfinx.forms.load_matrix import load_matrix
-from rfem_dolfinx.full.model import FullModel, Guess, Solved
+from rfem_dolfinx.full.model import Guess, Solved
 from rfem_dolfinx.full.stepping import Stepper
 from rfem_dolfinx.full.tolerance import Tolerance
-from rfem_dolfinx.linalg.petsc import PETScSolver
 from rfem_dolfinx.linalg.protocol import Outcome
-from rfem_dolfinx.linalg.select import Method, Solvers
+from rfem_dolfinx.linalg.select import Method
 from rfem_dolfinx.offline.build import OfflineOptions
 from rfem_dolfinx.parallel.threads import limited_blas
 from rfem_dolfinx.query.audit import Auditor
 from rfem_dolfinx.query.balance import LoadBalance
+from rfem_dolfinx.query.models import full_model, stepper
 from rfem_dolfinx.query.route import (
     EXACT,
     MAX_ERROR,
@@ -61,14 +60,8 @@ class Driver:
         built: ReducedSolver | None = None,
     ) -> None:
         self.discretisation, self.request = discretisation, request
-        assembler, reference = discretisation.assembler, Block.of(plan.reference[None])
-        forms = discretisation.forms
-        options = forms.space.mesh.comm, forms.petsc_options, forms.petsc_options_prefix
-        petsc = partial(PETScSolver, assembler.pattern, assembler.layout, *options)
-        solvers = Solvers(
-            assembler.pattern, assembler.layout, assembler.at(reference), petsc, request.method
-        )
-        self.full = FullModel(assembler, solvers, discretisation.lagrangian)
+        assembler, forms = discretisation.assembler, discretisation.forms
+        self.full = full_model(discretisation, plan.reference, request.method)
         self.sketch = SketchModel(discretisation, self.full, plan, built)
         self.stream, self.balance = (
             Stream(),
@@ -77,7 +70,7 @@ class Driver:
         self.differentiated = False
         self._most = max(1, _MOST_FORMS // (assembler.load_count + assembler.output_count))
         self._choose = lru_cache(partial(choose_route, request, self.full, self.sketch))
-        self.stepper = cache(partial(_stepper, discretisation, self.full))
+        self.stepper = cache(partial(stepper, discretisation, self.full))
         self._auditor = Auditor(self.full, self.sketch, self.stream, discretisation.reader.owned)
         self._latest: tuple[tuple[object, ...], Block, Solved] | None = None
 
@@ -199,7 +192,7 @@ class Driver:
             for i in range(len(spaces))
             if i + problem.sources.coefficients not in problem.in_matrix
         ]
-        if all(spaces[index] is None for index in free):
+        if problem.states or all(spaces[index] is None for index in free):
             return None
         return self.stepper(tuple(sorted(free, key=lambda index: spaces[index] is None)))
 
@@ -266,12 +259,6 @@ class Driver:
         worst = int(outcome.errors.argmax())
         if tolerance.aim <= EXACT and outcome.errors[worst] > PRECISE and not self.stream.warned:
             self.stream.warn(_rounded(numbers[worst], outcome.errors[worst]))
-
-
-def _stepper(problem: FullProblem, full: FullModel, changing: tuple[int, ...]) -> Stepper:
-    sources = problem.sources
-    matrix = load_matrix(problem, [sources.coefficients + index for index in changing])
-    return Stepper(full, [*map(sources.part, problem.in_matrix)], matrix, sources.starts[-1])
 
 
 def _rounded(number: int, error: float) -> str:

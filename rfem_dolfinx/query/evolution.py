@@ -133,6 +133,6 @@ class Evolution:
     def _kept(self, solved: Solved, width: int) -> np.ndarray:
         if not self.outputs:
             return solved.rows[:, :, :width]
-        rows = np.nan_to_num(solved.rows, nan=0.0, posinf=0.0, neginf=0.0)
-        about = self.driver.full.outputs(solved.inverse.systems, rows)
-        return about.values(solved.outcome.errors < np.inf)
+        about = self.driver.full.outputs(solved.inverse.systems, solved.rows)
+        with np.errstate(all="ignore"):  # A field that fails may hold anything.
+            return about.values(solved.outcome.errors <= self.tolerance.limit)

@@ -73,7 +73,9 @@ def _target(model: FullProblem, given: Any, coefficient: Target, prior: Any, nam
         if each is given:
             return Target(range(index, index + 1), variables.coefficient, given.ufl_shape)
     for index, each in enumerate(variables.parameters, sources.coefficients):
-        if each.source is given and index - sources.coefficients not in model.states:
+        if each.source is given and index - sources.coefficients in model.states:
+            raise ValueError(f"{name} is the first guess u, on which the solution does not depend")
+        if each.source is given:
             shape = (each.reader.padded,) if each.reader.shape is None else each.reader.shape
             return Target(range(index, index + 1), each, shape)
     is_data = hasattr(given, "ufl_shape") and (hasattr(given, "value") or hasattr(given, "x"))

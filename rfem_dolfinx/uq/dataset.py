@@ -17,7 +17,7 @@ from rfem_dolfinx.forms.input_order import numbering, portable_numbering
 from rfem_dolfinx.kernels.compile import kernel
 from rfem_dolfinx.parallel.comm import Ranks
 from rfem_dolfinx.parallel.progress import progress_bar
-from rfem_dolfinx.problem import SketchedProblem
+from rfem_dolfinx.problem import NonlinearProblem, SketchedProblem
 from rfem_dolfinx.query.batch import in_range
 from rfem_dolfinx.query.route import EXACT
 from rfem_dolfinx.query.sampler import Sampler, Samples
@@ -32,7 +32,7 @@ _LOOSE = 1e-4
 
 
 def write_dataset(
-    problem: SketchedProblem,
+    problem: SketchedProblem | NonlinearProblem,
     draw: Draw,
     samples: int,
     path: str | os.PathLike[str],

@@ -13,7 +13,7 @@ from dolfinx import fem
 from rfem_dolfinx.forms.compat import geometry_of
 from rfem_dolfinx.forms.input_order import numbering, portable_numbering
 from rfem_dolfinx.parallel.comm import Ranks
-from rfem_dolfinx.problem import SketchedProblem
+from rfem_dolfinx.problem import NonlinearProblem, SketchedProblem
 from rfem_dolfinx.query.sampler import Sampler
 from rfem_dolfinx.uq.moments import CHUNK, Piece, Total
 
@@ -33,7 +33,9 @@ class Ensemble:
     """
 
     def __init__(self, problem: Any, comm: Any) -> None:
-        solution: Any = problem.u if isinstance(problem, SketchedProblem) else None
+        solution: Any = (
+            problem.u if isinstance(problem, SketchedProblem | NonlinearProblem) else None
+        )
         while isinstance(solution, list):  # The first load's, and the first block's.
             solution = solution[0]
         own: Any = None if solution is None else solution.function_space.mesh.comm
@@ -47,7 +49,10 @@ class Ensemble:
         self.everyone = Ranks(comm) if shares else self.group
         with self.everyone.together():
             if solution is None:
-                raise TypeError(f"problem must be a SketchedProblem, not {type(problem).__name__}")
+                kind = type(problem).__name__
+                raise TypeError(
+                    f"problem must be a SketchedProblem or NonlinearProblem, not {kind}"
+                )
             leader = _leader(own, comm) if shares else 0
         self.mesh = solution.function_space.mesh
         leaders = sorted(set(self.everyone.gather(leader)))

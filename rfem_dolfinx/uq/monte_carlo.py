@@ -7,7 +7,7 @@ from mpi4py import MPI
 import numpy as np
 
 from rfem_dolfinx.parallel.progress import progress_bar
-from rfem_dolfinx.problem import SketchedProblem
+from rfem_dolfinx.problem import NonlinearProblem, SketchedProblem
 from rfem_dolfinx.uq.draws import Draw, checked_count, entropy_of
 from rfem_dolfinx.uq.ensemble import Ensemble
 from rfem_dolfinx.uq.moments import Statistics
@@ -38,7 +38,7 @@ class MonteCarloResult:
 
 
 def monte_carlo(
-    problem: SketchedProblem,
+    problem: SketchedProblem | NonlinearProblem,
     draw: Draw,
     samples: int,
     *,

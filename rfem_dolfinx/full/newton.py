@@ -1,0 +1,173 @@
+"""Newton's method for many fields, one to a lane, each with its own damping.
+
+Only corrections are measured, never residuals, so the scales of the equations do not matter. After
+the step ``d = -inv(J) F(u)``, the same factor gives the *next* one, ``e = -inv(J) F(u + t d)``. The
+damping t is cut until the *contraction* ``|e| / |d|`` is below 1: the natural monotonicity test of
+Deuflhard, "Newton Methods for Nonlinear Problems". Dirichlet values that are not yet met are part
+of each correction, so the first step spreads them through the domain.
+
+The error left after a full step is at most ``4 |e| / (1 - contraction)``. Corrections that go on
+shrinking at that rate add up to a quarter of this. And if d is a true Newton step, Kantorovich's h
+is estimated by twice the contraction, and his radius is then at most ``4 |e|``, which it reaches at
+a double root.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from rfem_dolfinx.full.factors import Inverse
+from rfem_dolfinx.full.sizes import Sizes
+from rfem_dolfinx.full.tolerance import Tolerance
+from rfem_dolfinx.linalg.layout import Layout
+from rfem_dolfinx.linalg.protocol import Outcome
+
+_KANTOROVICH = 4.0
+# A correction's own relative error. It adds as much to the contraction.
+_LINEAR_RTOL = 1e-3
+# A new factor, with the steps that follow it, costs about as much as so many with the old one.
+_STEPS_WORTH_A_FACTOR = 6
+# Each cut leaves between these shares of the damping, and below the last the search gives up.
+_DEEPEST_CUT, _LEAST_CUT, _LEAST_DAMPING = 0.1, 0.5, 1e-8
+# Corrections that answer rounding errors differ by at least this share. Those of a matrix that is
+# far too stiff are small too, but all alike.
+_NOISE = 0.1
+# A vector below this share of another is lost in some hundreds of that one's roundings.
+_ROUNDING = 1e-13
+
+
+@dataclass(frozen=True)
+class Equations:
+    """Some fields' equations. Each function takes the indices of some, and their states as rows.
+
+    Attributes:
+        layout: That of the states.
+        sizes: What errors are measured against.
+        loads: Returns minus the residuals, unassembled. They need not be finite.
+        inverse: Returns the Jacobians with their factors.
+    """
+
+    layout: Layout
+    sizes: Sizes
+    loads: Callable[[np.ndarray, np.ndarray], np.ndarray]
+    inverse: Callable[[np.ndarray, np.ndarray], Inverse]
+
+
+class Newton:
+    """One run, from first guesses ``(fields, 1, dofs)`` that it overwrites. All is collective."""
+
+    def __init__(self, equations: Equations, states: np.ndarray, tolerance: Tolerance) -> None:
+        self._equations, self._layout, self._tolerance = equations, equations.layout, tolerance
+        self._states, count = states, len(states)
+        self._loads = equations.loads(np.arange(count), states)
+        self._zeros = _ROUNDING * self._layout.norms(states)[:, 0]
+        self._outcome = Outcome(np.full(count, np.inf), np.zeros(count, dtype=bool), {})
+        self._factors, self._moves = np.zeros(count, dtype=int), np.full(count, np.nan)
+
+    @property
+    def is_defined(self) -> np.ndarray:
+        """Whether each field's residual is finite."""
+        return self._are_finite(self._loads)
+
+    def run(self, width: int, most: int) -> Outcome:
+        """Iterate on ``width`` fields at a time, each for at ``most`` so many factorisations.
+
+        A field that is done gives its lane to the next. No field's answer depends on the others'.
+        """
+        outcome, lanes, waiting = (
+            self._outcome,
+            np.empty(0, dtype=int),
+            np.arange(len(self._states)),
+        )
+        while len(lanes) or len(waiting):
+            fresh, waiting = np.split(waiting, [width - len(lanes)])
+            self._iterate(lanes := np.r_[lanes, fresh])
+            self._factors[lanes] += 1
+            lanes = lanes[(outcome.errors[lanes] == np.inf)]
+            self._fail(lanes[self._factors[lanes] >= most], "did not converge")
+            lanes = lanes[[lane not in outcome.reasons for lane in lanes.tolist()]]
+        return outcome
+
+    def _iterate(self, lanes: np.ndarray) -> None:
+        """Factorise, search along Newton's step, and take further steps as long as they pay."""
+        norms, tolerance, states = self._layout.norms, self._tolerance, self._states[lanes]
+        inverse, active = self._equations.inverse(lanes, states), np.ones(len(lanes), dtype=bool)
+        steps, lengths, outcome = self._correct(inverse, states, self._loads[lanes], active)
+        self._outcome.direct[lanes], active = outcome.direct, lengths < np.inf
+        self._fail(lanes[~active], "met a Jacobian that is singular or not finite")
+        damping, is_newtons = np.ones(len(lanes)), active.copy()
+        while active.any():
+            trials = states + (active * damping)[:, None, None] * steps
+            loads = np.zeros_like(trials)
+            loads[active] = self._equations.loads(lanes[active], trials[active])
+            nexts, left, _ = self._correct(inverse, trials, loads, active & self._are_finite(loads))
+            sizes = self._equations.sizes.of_solutions(inverse.systems, trials, "L2", tolerance.aim)
+            sizes, wholes, full = sizes[:, 0], norms(trials)[:, 0], active & (damping == 1)
+            rates = np.where(left == 0, 0.0, left / lengths)
+            errors = np.where(left == 0, 0.0, _KANTOROVICH * left / (1 - rates) / sizes)
+            errors[wholes + left <= self._zeros[lanes]] = 0.0  # Zero has no relative error.
+            gains = active & (rates < 1)
+            # After a long step the factor is no longer the Jacobian's, and the rate says little.
+            is_near = (lengths <= np.sqrt(tolerance.aim) * sizes) | (errors == 0)
+            done = gains & full & is_near & (errors <= tolerance.aim)
+            self._states[lanes[done]] = trials[done] + nexts[done]
+            self._outcome.errors[lanes[done]] = errors[done]
+            self._moves[lanes[active & is_newtons]] = (lengths / sizes)[active & is_newtons]
+
+            if (cut := active & is_newtons & ~gains).any():
+                # What a linear problem's next correction would lack.
+                bends = norms(nexts - (1 - damping)[:, None, None] * steps)[:, 0]
+                is_noise = norms(nexts - steps)[:, 0] >= _NOISE * lengths
+                is_noise |= lengths <= _ROUNDING * wholes
+                errors = _KANTOROVICH * left / sizes
+                stalled = cut & full & is_noise & (errors <= tolerance.limit)
+                self._outcome.errors[lanes[stalled]] = errors[stalled]
+                # This is the best damping if the bend is quadratic in it.
+                best = np.where(left < np.inf, damping * lengths / (2 * bends), _LEAST_CUT)
+                damping[cut] *= np.clip(np.nan_to_num(best), _DEEPEST_CUT, _LEAST_CUT)[cut]
+                lost = cut & ~stalled & (damping < _LEAST_DAMPING)
+                self._fail(lanes[lost], "found no damping that brings it nearer to a solution")
+                cut &= ~stalled & ~lost
+
+            gains &= ~done
+            self._states[lanes[gains]], self._loads[lanes[gains]] = trials[gains], loads[gains]
+            # Further steps with this factor contract half as well as Newton's own did.
+            reach = (rates * (1 + is_newtons)) ** _STEPS_WORTH_A_FACTOR
+            again = gains & full & (errors * reach <= tolerance.aim) & (reach < 1)
+            states[again], steps[again], lengths[again] = trials[again], nexts[again], left[again]
+            active, is_newtons = again | cut, cut
+
+    def _correct(
+        self, inverse: Inverse, states: np.ndarray, loads: np.ndarray, wanted: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray, Outcome]:
+        """Return the corrections, and their lengths, which are infinite where there is none."""
+        steps = states.copy()
+        inverse.systems.start(steps, True)
+        steps -= states
+        steps[~wanted], loads[~wanted] = 0.0, 0.0
+        outcome = inverse.solve(inverse.solvable(loads), steps, _LINEAR_RTOL, "L2")
+        lengths = self._layout.norms(steps)[:, 0]
+        found = wanted & (outcome.errors < _LEAST_CUT) & (lengths < np.inf)
+        steps[~found] = 0.0
+        return steps, np.where(found, lengths, np.inf), outcome
+
+    def _are_finite(self, loads: np.ndarray) -> np.ndarray:
+        faults = ~np.isfinite(loads).all(axis=(1, 2))
+        return np.asarray(self._layout.ranks.sum(1 * faults) == 0)
+
+    def _fail(self, lanes: np.ndarray, why: str) -> None:
+        if not len(lanes):
+            return
+        layout = self._layout
+        residuals = layout.assembled(np.array(self._loads[lanes, 0].T, order="C"))
+        norms = np.sqrt(layout.ranks.sum(np.square(residuals).sum(axis=0)))
+        for lane, norm in zip(lanes.tolist(), norms):
+            move = self._moves[lane]
+            self._outcome.reasons.setdefault(
+                lane,
+                f"Newton's method {why}. After {self._factors[lane]} steps its last residual has "
+                f"the norm {norm:.3e}"
+                + f", and its last correction {move:.1e} of the state's" * bool(move < np.inf)
+                + ". There may be no solution near the first guess: try another, or load steps",
+            )
