@@ -12,6 +12,7 @@ SUITES = {
     "constants": "the thermal block and the cookies, beside pyMOR's reduced basis",
     "forms": "P2 elements, elasticity and exp(m)",
     "any_form": "convection, Helmholtz, mixed Darcy, interior penalty and Stokes",
+    "steps": "transients and nonlinear problems, beside DOLFINx's own loops",
     "outputs": "point outputs, gradients and saved problems",
     "montecarlo": "the mean of an output to 0.5%",
     "prior": "queries in the coordinates of a random field",
