@@ -312,6 +312,16 @@ def upwind_projection():
     return c
 
 
+def newton_step():
+    c = Posed()
+    v, state = c.space(c.element("P", 1))[1], fem.Function(c.V)
+    state.interpolate(lambda x: x[0])
+    residual = c.p * (1 + state**2) * inner(grad(state), grad(v)) * dx - v * dx
+    c.a, c.L = ufl.derivative(residual, state), -residual
+    c.hold(c.V, left, lambda x: x[1])
+    return c
+
+
 def fixed_mean():
     """A pure Neumann problem, whose mean a Real multiplier sets."""
     c = Posed()
@@ -328,6 +338,6 @@ PROBLEMS = {
     for each in (
         *(tracer, helmholtz, real_helmholtz, darcy, darcy_in_blocks, stokes, stokes_in_blocks),
         *(interior_penalty, nitsche, solenoidal_stokes, biharmonic, stress_and_displacement),
-        *(maxwell, upwind_projection, fixed_mean),
+        *(maxwell, upwind_projection, newton_step, fixed_mean),
     )
 }

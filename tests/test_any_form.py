@@ -29,6 +29,7 @@ from threadpoolctl import threadpool_limits
 from ufl import avg, dot, dS, ds, dx, grad, inner
 
 import rfem_dolfinx as rfem
+from rfem_dolfinx.forms import point_terms
 
 pytestmark = pytest.mark.usefixtures("quick_compiles")
 
@@ -153,6 +154,33 @@ def test_a_prior_and_monte_carlo_read_the_cells_beyond_a_facet():
     fields = iter(c.fields(4))
     result = rfem.monte_carlo(problem, lambda _: next(fields), 4, seed=0)
     assert gap(result.solution.mean, c.exact(c.fields(4)).mean(axis=0)) < 1e-9
+
+
+@pytest.mark.parametrize(
+    "switch", [lambda p: ufl.conditional(p > 1.2, 9.0, 0.0), lambda p: abs(p - 1.2) + (p - 1.2)]
+)
+def test_a_form_that_is_symmetric_only_near_its_reference_is_not_taken_for_symmetric(switch):
+    c = Posed()
+    u, v = c.space(c.element("CR", 1))
+    c.a, c.L = (inner(grad(u), grad(v)) + (u + switch(c.p) * u.dx(0)) * v) * dx, c.x[0] * v * dx
+    assert gap(c.sketched().solve_many(c.fields(2)), c.exact(c.fields(2))) < 1e-9
+
+
+def test_terms_too_large_to_store_are_assembled_for_each_field_and_iterated_on(monkeypatch):
+    monkeypatch.setattr(point_terms, "MOST_BYTES", 10**5)
+    c = Posed("hexahedron", 6, ("P", 1))
+    u, v = c.space(c.element("P", 1))
+    c.a, c.L = c.p * inner(grad(u), grad(v)) * dx, v * dx
+    c.hold(c.V, left, lambda x: 1 + x[1])
+    problem, fields = c.sketched(route="iterative", norm="energy", rtol=1e-4), c.fields(3)
+    found, error = problem.solve_many(fields), fem.Function(c.V)
+    for row, exact, field in zip(found, c.exact(fields), fields):
+        c.p.x.array[:] = field
+        energies = [c.integral(c.a(error, error)) for error.x.array[:] in (row - exact, exact)]
+        assert 1e-26 < energies[0] / energies[1] < 1e-8
+    assert problem.counts["iterative"] == 3
+    with pytest.raises(rfem.UnsupportedFormError, match="need more than the limit"):
+        problem.estimate_error()
 
 
 def test_a_high_wall_hides_no_error_beside_a_reaction():

@@ -34,7 +34,8 @@ class Operator:
     """The matrices of a bilinear form.
 
     Attributes:
-        pattern: Their pattern, under any constraints.
+        pattern: Their pattern, under any constraints. If it is symmetric, it keeps only the first
+            of the values that are assembled.
         fixed: One column: the values, without constraints, of the part that holds no data.
         varying: The other part.
         reads: The parts of a row of data that it reads.
@@ -49,13 +50,14 @@ class Operator:
 
     def fill(self, data: np.ndarray, rows: Sequence[int], values: np.ndarray) -> None:
         """Do as `Matrices.fill`, given rows of data."""
-        in_place = self.ties is None and values.dtype == np.float64
+        in_place = self.ties is None and values.dtype == np.float64 and not self.pattern.symmetric
         loose = values if in_place else np.empty((len(self.fixed), len(rows)))
         loose[:] = self.fixed
         self.varying.value.add([(data, np.asarray(rows))], loose)
         if not in_place:
             with np.errstate(all="ignore"):  # The solver tells of a matrix that is not finite.
-                values[:] = loose if self.ties is None else self.ties.constrained(loose)
+                whole = loose if self.ties is None else self.ties.constrained(loose)
+                values[:] = whole[: len(values)]
 
     def folded(self, rows: np.ndarray) -> np.ndarray:
         """Return unassembled vectors with each tied dof's entry moved to its partners."""

@@ -10,6 +10,7 @@ from scipy import sparse
 
 from rfem_dolfinx.assembly.any_form import FormAssembler, Operator, Vectors
 from rfem_dolfinx.errors import UnsupportedFormError
+from rfem_dolfinx.forms.cell_energies import is_sum_of_energies
 from rfem_dolfinx.forms.compat import contains
 from rfem_dolfinx.forms.constraints import read_ties, spread_of
 from rfem_dolfinx.forms.definition import Forms
@@ -81,7 +82,7 @@ class AnyForm:
         """Return the assembler, given the reference row of data and then a random one near it."""
         reader, operator, conditions = self._reader, self._operator, self._conditions
         joint, space = self.joint, reader.forms.space
-        is_nodal = len(joint.spaces) == 1 and _is_nodal(space) and joint.block == space.dofmap.bs
+        is_nodal = len(joint.spaces) == 1 and _is_nodal(space)
         layout = Layout(
             ranks=reader.ranks,
             owned=joint.owned,
@@ -103,7 +104,12 @@ class AnyForm:
             level = reader.compiler.constant(space.value_shape, 1)
             varying = reader.vector(acted(reader.parts_of_a[1], 1, [level]))
             sums = (as_sparse(operator.pattern, operator.fixed) @ ones.T).T[None], varying
-        if is_nodal and layout.null is None and operator.ties is None and _is_continuous(space):
+        check = FieldCheck(reader, operator, conditions.free, probes)
+        # Multigrid needs values at nodes. A tangent may lose its definiteness at another state.
+        if is_nodal and reader.forms.F is None and is_sum_of_energies(reader, probes):
+            definite = replace(operator.pattern, symmetric=True, definite=True)
+            operator = replace(operator, pattern=definite)
+        elif is_nodal and layout.null is None and operator.ties is None and _is_continuous(space):
             operator = replace(operator, pattern=replace(operator.pattern, nodal=True))
         return FormAssembler(
             layout,
@@ -115,14 +121,17 @@ class AnyForm:
             lifted=conditions.lifted,
             length=reader.sources.length,
             row_sums=sums,
-            check=FieldCheck(reader, operator, conditions.free, probes),
+            check=check,
         )
 
     def _motions(self, is_nodal: bool) -> np.ndarray:
         joint = self.joint
-        if is_nodal and not self._operator.ties:
-            return rigid_motions(joint.spaces[0])
-        return np.tile(np.eye(joint.block), (len(joint) // joint.block, 1))
+        if not is_nodal:
+            return np.tile(np.eye(joint.block), (len(joint) // joint.block, 1))
+        own = rigid_motions(joint.spaces[0])
+        motions = np.pad(own, ((0, len(joint) - len(own)), (0, 0)))
+        joint.halo.update_ghosts(motions)
+        return motions
 
     def _mass_integrals(self) -> Integrals:
         pairs = [[ufl.Argument(V, n, i) for n in (0, 1)] for i, V in enumerate(self.joint.spaces)]

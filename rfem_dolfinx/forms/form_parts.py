@@ -6,6 +6,8 @@ from typing import Any
 import numpy as np
 import ufl
 from scipy import sparse
+from ufl import classes
+from ufl.corealg.map_dag import map_expr_dag
 
 from rfem_dolfinx.assembly.any_form import Operator, Vectors
 from rfem_dolfinx.assembly.entries import pattern_of, slots_in
@@ -77,6 +79,26 @@ class FormReader:
     def parts_of_a(self) -> tuple[Integrals, Integrals]:
         """The integrals of a that hold no data, and those that do."""
         return self._split(self.forms.a)
+
+    @cached_property
+    def all_branches(self) -> Integrals:
+        """Those that hold data, with a mixture of both branches for each choice that the data make.
+
+        What a random row shows of a smooth form holds for all rows, and so it does of this one. It
+        is empty if there are no such choices.
+        """
+        choices = classes.Conditional, classes.MaxValue, classes.MinValue, classes.Abs
+        found = []
+
+        def opened(node: Any, *operands: Any) -> Any:
+            if isinstance(node, choices) and self.sources.held_by(node):
+                found.append(node)
+                first, second = operands[-2:] if len(operands) > 1 else (abs(*operands), *operands)
+                return first + second / np.pi  # No branch cancels another at this ratio.
+            return node._ufl_expr_reconstruct_(*operands) if operands else node
+
+        integrals = rewritten(self.parts_of_a[1], lambda each: map_expr_dag(opened, each))
+        return integrals if found else []
 
     def operator(self, spread: sparse.csr_array | None) -> Operator:
         """Read a. ``spread`` is the P of any `Ties`."""

@@ -40,16 +40,18 @@ class JointSpace:
             size = space.dofmap.index_map_bs
             numbers = (global_blocks(space)[:, None] * size + np.arange(size)).ravel()
             self.numbering[self.places[-1]] = self.from_part(part, numbers)
-        extra = np.setdiff1d(np.asarray(wanted, dtype=np.int64), self.numbering)
+        self.block = spaces[0].dofmap.bs if len(spaces) == 1 else 1
+        nodes = np.asarray(wanted, dtype=np.int64)[:, None] // self.block
+        extra = np.setdiff1d(nodes * self.block + np.arange(self.block), self.numbering)
         if len(spaces) == 1 and not domain.comm.allreduce(len(extra)):
-            self.block, self.halo = spaces[0].dofmap.bs, Halo(spaces[0])
+            self.halo = Halo(spaces[0])
             return
         self.numbering = np.r_[self.numbering, extra]
         ghosts = self.numbering[self.owned :]
         owners = (np.searchsorted(starts[:, 0], ghosts, "right") - 1).astype(np.int32)
         index_map = common.IndexMap(domain.comm, self.owned, ghosts, owners, 0)
         dofmap = SimpleNamespace(index_map=index_map, index_map_bs=1)
-        self.block, self.halo = 1, Halo(SimpleNamespace(mesh=domain, dofmap=dofmap))  # type: ignore[arg-type]
+        self.halo = Halo(SimpleNamespace(mesh=domain, dofmap=dofmap))  # type: ignore[arg-type]
 
     def __len__(self) -> int:
         return len(self.numbering)

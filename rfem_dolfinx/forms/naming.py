@@ -126,6 +126,10 @@ class _Writer:
     def _parts(self, node: Any, implicit: bool) -> tuple[str, int]:
         if node._ufl_is_terminal_:
             return self._terminal(node), _ATOM
+        if isinstance(node, classes.CoefficientDerivative):
+            integrand, functions, *_ = node.ufl_operands
+            listed = ", ".join(map(self.write, (integrand, *functions.ufl_operands)))
+            return f"derivative({listed})", _ATOM
         first, last = node.ufl_operands[0], node.ufl_operands[-1]
         name = node._ufl_handler_name_
 

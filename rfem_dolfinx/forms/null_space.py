@@ -5,14 +5,11 @@ from itertools import combinations
 from typing import Any
 
 import numpy as np
-import ufl
 from dolfinx import fem
 from scipy import sparse
-from ufl.corealg.map_dag import map_expr_dag
 
 from rfem_dolfinx.assembly.any_form import Operator
 from rfem_dolfinx.forms.form_parts import FormReader
-from rfem_dolfinx.forms.lane_compiler import rewritten
 from rfem_dolfinx.linalg.products import as_sparse
 
 # A sum is zero if it is below this share of its terms' magnitudes: some thousands of roundings,
@@ -99,22 +96,8 @@ def _matrices(
     """Yield the probes' matrices, and one with the branches that they may not have taken."""
     values = np.empty((operator.pattern.length, len(probes)))
     operator.fill(probes, range(len(probes)), values)
-    varying = reader.parts_of_a[1]
-    opened = rewritten(varying, lambda each: _with_all_branches(each, reader))
-    if [each.integrand() for each in opened] != [each.integrand() for each in varying]:
+    if opened := reader.all_branches:
         loose = operator.fixed + np.nan_to_num(reader.matrix(opened).rows(probes[-1:]).T)
         values = np.hstack([values, operator.ties.constrained(loose) if operator.ties else loose])
     for column in np.where(np.isfinite(values), values, 0.0).T:
         yield as_sparse(operator.pattern, column[:, None])
-
-
-def _with_all_branches(integrand: Any, reader: FormReader) -> Any:
-    """Put a mixture of both its branches in place of each choice that depends on the data."""
-
-    def rebuilt(node: Any, *operands: Any) -> Any:
-        choices = ufl.classes.Conditional, ufl.classes.MaxValue, ufl.classes.MinValue
-        if isinstance(node, choices) and reader.sources.held_by(node):
-            return operands[-2] + operands[-1] / np.pi  # No branch cancels another at this ratio.
-        return node if operands == node.ufl_operands else node._ufl_expr_reconstruct_(*operands)
-
-    return map_expr_dag(rebuilt, integrand)

@@ -13,6 +13,7 @@ from dolfinx import fem
 
 from rfem_dolfinx import arguments
 from rfem_dolfinx.arguments import Default
+from rfem_dolfinx.errors import UnsupportedFormError
 from rfem_dolfinx.forms.spaces import ranks_of
 from rfem_dolfinx.io import problem_file
 from rfem_dolfinx.io.reduced_file import to_archive
@@ -47,12 +48,14 @@ class SketchedProblem(Differentiable, Transient):
     not proven: ``docs/accuracy.md`` says how, and how reliably.
 
     Args:
-        a: The bilinear form, which must be symmetric and positive definite.
+        a: Any real bilinear form on one mesh, or a list of lists of them. ``docs/forms.md`` says
+            which have a sketch.
         L: The linear form. Neumann data are its ``ds`` terms. It may be None if there are loads.
         coefficient: What changes between queries: a ``Function`` in any space, a ``Constant``, or
             a list of scalar ``Constant``s. It may be left out if there are parameters.
         bcs: The Dirichlet conditions. A pure Neumann problem needs none.
-        u: The ``Function`` that `solve` fills, or with loads a list of them. By default new ones.
+        u: The ``Function`` that `solve` fills, or with blocks a list of them; with loads, a list of
+            those. By default new ones.
         basis: `EnrichedBasis`, the default, or `LaplacianBasis`.
         sketch: `RegionSketch`, the default, `RowSampling` or `ExactProjection`. Naming a basis or
             a sketch asks for the sketch, also where the full model is the default.
@@ -232,6 +235,8 @@ class SketchedProblem(Differentiable, Transient):
             form_compiler_options=form_compiler_options,
             jit_options=jit_options,
         )
+        if forms.constraints:
+            raise UnsupportedFormError("a problem with constraints has no sketch to load")
         request = replace(arguments.read_request(forms, rtol, max_error, route, norm), loaded=True)
         ranks = ranks_of(forms.space.mesh)
         archive, problem = problem_file.read(path, ranks), cls.__new__(cls)

@@ -74,6 +74,18 @@ def test_a_laminate_has_the_stiffness_of_backus():
 
 
 @pytest.mark.ranks
+def test_a_periodic_solid_is_iterated_on_to_its_tolerance():
+    c = Posed("tetrahedron", 5)
+    u, v = c.space(c.element("P", 1, (3,)))
+    c.a, c.L = c.p * inner(sym(grad(u)), grad(v)) * dx, -c.p * sym(grad(v))[0, 1] * dx
+    options, fields = {"constraints": periodic(c.V, range(3))}, c.fields(2, 1.0)
+    problem = c.sketched(route="iterative", rtol=1e-5, **options)
+    expected = [problem.solve_exact(field).x.array.copy() for field in fields]
+    assert gap(problem.solve_many(fields), np.array(expected)) < 1e-5
+    assert problem.counts["iterative"] == 2
+
+
+@pytest.mark.ranks
 def test_a_periodic_channel_has_poiseuille_s_flow():
     c = Posed(n=3)
     (u, pressure), (v, q) = c.space(c.element("P", 2, (2,)), c.element("P", 1))
