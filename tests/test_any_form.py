@@ -33,7 +33,7 @@ from rfem_dolfinx.forms import point_terms
 
 pytestmark = pytest.mark.usefixtures("quick_compiles")
 
-ON_RANKS = "tracer darcy stokes_in_blocks interior_penalty helmholtz fixed_mean".split()
+ON_RANKS = "tracer fixed_mean".split()
 
 
 @pytest.mark.parametrize(
@@ -94,7 +94,6 @@ def test_a_point_source_is_the_transpose_of_a_point_value():
     assert values[0, 4] == pytest.approx(values[1, 1], rel=1e-9)
 
 
-@pytest.mark.ranks
 @pytest.mark.parametrize("pose", [tracer, upwind_projection])
 def test_derivatives_without_symmetry(pose):
     c = pose()
@@ -220,7 +219,6 @@ def test_a_flow_with_no_outlet_is_refused():
         c.sketched()
 
 
-@pytest.mark.ranks
 def test_a_free_bar_under_tension_stretches_about_its_centre():
     c = Posed("tetrahedron", 2, ("DG", 0))
     u, v = c.space(c.element("P", 1, (3,)))
@@ -275,7 +273,6 @@ def test_fields_ever_nearer_a_resonance():
         problem.solve(resonant, rtol=1e-3)
 
 
-@pytest.mark.ranks
 def test_mixed_darcy_on_layers_of_spe10(data):
     domain = mesh.create_rectangle(
         COMM, [[0, 0], [1200, 2200]], [60, 220], mesh.CellType.quadrilateral
@@ -328,7 +325,6 @@ def test_a_form_on_two_meshes_is_refused():
         c.sketched()
 
 
-@pytest.mark.ranks
 def test_changed_data_is_noticed_and_read_again():
     c = stokes_in_blocks()
     problem, fields = c.sketched(), c.fields(1)

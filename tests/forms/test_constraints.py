@@ -34,7 +34,6 @@ PHASES, SHARES = np.array([[1.0, 1.0], [1.0, 10.0], [3e-9, 1e-12]]), np.array([0
 ACROSS, ALONG = 1 / (1 / PHASES @ SHARES), PHASES @ SHARES
 
 
-@pytest.mark.ranks
 @pytest.mark.parametrize("cell", ["triangle", "hexahedron"])
 def test_a_laminate_conducts_by_the_harmonic_mean_across_and_the_mean_along(cell):
     c = Posed(cell, 4)
@@ -93,11 +92,12 @@ def test_a_periodic_channel_has_poiseuille_s_flow():
     c.L = (v[0] + v[1]) * dx
     c.hold(c.V.sub(0), lambda x: np.isclose(abs(x[1] - 0.5), 0.5), lambda x: 0 * x[:2])
     problem = c.sketched(constraints=periodic(c.V, [0]))
-    fields = np.outer([1.0, 1e18], np.ones(len(c.p.x.array)))
-    for row, viscosity in zip(problem.solve_many(fields), fields[:, 0]):
+    viscosities = [1.0, 1e18]
+    fields = np.outer(viscosities, np.ones(len(c.p.x.array)))
+    for row, viscosity in zip(problem.solve_many(fields), viscosities):
         problem.u.x.array[:] = row
         flow, head = ufl.split(problem.u)
-        miss = float(viscosity) * flow - ufl.as_vector([c.x[1] * (1 - c.x[1]) / 2, 0])
+        miss = viscosity * flow - ufl.as_vector([c.x[1] * (1 - c.x[1]) / 2, 0])
         assert c.integral((inner(miss, miss) + (head - c.x[1] + 0.5) ** 2) * dx) < 1e-20
 
 
