@@ -38,7 +38,7 @@ def prepare(
     try:
         model = with_prior(discretise(forms), variables.expansion)
         if not (plan.named or request.route == "sketch"):
-            _require_signs(model, next(references(forms, model.sources, variables, field)))
+            _require_energy(model, next(references(forms, model.sources, variables, field)))
         row = choose_reference(model, reference, plan.training, field)
     except (UnsupportedFormError, TooLargeError) as error:
         refusal = str(error)
@@ -123,15 +123,18 @@ def _typical_field(variables: ParameterSpace, training: Any) -> np.ndarray | Non
     return total / count
 
 
-def _require_signs(model: Discretisation, row: np.ndarray) -> None:
-    """Refuse a form with a term that is meant to be negative, as in Helmholtz's equation.
+def _require_energy(model: Discretisation, row: np.ndarray) -> None:
+    """Refuse a form with a skew tensor, or a term that is meant to be negative, at the user's data.
 
-    That is one with a minus sign, or a reaction, which is negative at the user's own data. A
-    negative conductivity is a fault of the data, and is refused as such.
+    Such a term has a minus sign or is a reaction, as in Helmholtz's equation. A negative
+    conductivity is a fault of the data, and is refused as such.
     """
     admissible, terms = model.system.admissible, model.operator.terms
     with np.errstate(all="ignore"):
-        negative = ((admissible.weights.of(row) < 0) & admissible.support).any(axis=1)
+        weights = admissible.weights.of(row)
+    if model.system.ranks.any(admissible.skew(row, weights).any()):
+        raise UnsupportedFormError("a is not symmetric: a tensor is not so at the reference")
+    negative = ((weights < 0) & admissible.support).any(axis=1)
     found = model.system.ranks.sum(1 * negative[: len(terms)]) > 0
     meant = [
         term.flipped or t in admissible.optional

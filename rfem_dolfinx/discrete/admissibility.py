@@ -102,6 +102,17 @@ class Admissible:
             doubtful |= ~np.isfinite(self._own(data)).all(axis=1)
         return doubtful
 
+    def skew(self, row: np.ndarray, weights: np.ndarray) -> np.ndarray:
+        """Tell in which cells a row of data, with these weights, makes the form unsymmetric."""
+        lookup = partial(self.weights.leaves.values, data=row[None])
+        found = np.zeros(weights.shape[1], dtype=bool)
+        for pair in self.equal:
+            with np.errstate(all="ignore"):
+                first, second = (evaluate(formula, lookup, {}) for formula in pair)
+                size = np.abs(weights[list(self.coupled)]).max(axis=0, initial=0.0)
+                found |= (np.abs(first - second) > _SKEW * size).any(axis=(0, 1))
+        return np.asarray(found & self.support.any(axis=0))
+
     def require_held(self, held: np.ndarray, numbers: np.ndarray) -> None:
         """Raise unless, in each field, some optional weight holds the solution's level."""
         if not held.all():
@@ -189,14 +200,10 @@ class Admissible:
             if (broken := self.support[term] & ~good).any():
                 name = "coefficient" if plain else f"the weight {describe(formula, leaves.name)}"
                 found.append((broken, f"{name} must be {need}", weights[term, None]))
-        lookup = partial(leaves.values, data=row[None])
-        for pair in self.equal:
-            with np.errstate(all="ignore"):
-                first, second = (evaluate(formula, lookup, {}) for formula in pair)
-                size = np.abs(weights[list(self.coupled)]).max(axis=0, initial=0.0)
-                skew = (np.abs(first - second) > _SKEW * size).any(axis=(0, 1))
-            need = "coefficient must be a symmetric tensor"
-            found.append((skew & self.support.any(axis=0), need, weights))
+        if self.equal:
+            found.append(
+                (self.skew(row, weights), "coefficient must be a symmetric tensor", weights)
+            )
         for group in self.groups:
             need = "coefficient must give a positive definite tensor"
             found.append((self._indefinite(weights, group), need, weights[group]))

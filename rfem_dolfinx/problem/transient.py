@@ -83,4 +83,4 @@ class Transient(Problem):
                 def work(block: Block, rows: np.ndarray) -> None:
                     evolution.answer(block, rows, bar.update)
 
-                return run_batch(batch, shape, out, ranks, work, fields, persist=True)
+                return run_batch(batch, shape, out, ranks, work, fields)

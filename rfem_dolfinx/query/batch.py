@@ -23,11 +23,11 @@ def run_batch(
     ranks: Ranks,
     work: Work,
     fields: Any = None,
-    persist: bool = False,
 ) -> np.ndarray:
     """Call ``work(block, rows)`` on each block of queries, and return all the rows.
 
-    After any error or interrupt, each row of ``out`` is finished, NaN or as it was.
+    After any error or interrupt, each row of ``out`` is finished, NaN or as it was. A
+    `ConvergenceError` waits until the rest of ``out`` is filled.
 
     Args:
         batch: The queries.
@@ -38,7 +38,6 @@ def run_batch(
             Before it raises an `AccuracyWarning`, or a `ConvergenceError` for a row that it has
             set to NaN, it must finish every other row that it has begun.
         fields: The user's fields.
-        persist: Whether to fill the rest of ``out`` before a `ConvergenceError` is raised.
     """
     with ranks.together():
         if out is not None:
@@ -48,7 +47,7 @@ def run_batch(
         count = batch.count if out is None and getattr(fields, "ndim", 2) > 1 else None
         rows = np.empty((count or 0, *shape))
     ranks.require_same("type of out, or none", None if out is None else out.dtype.itemsize)
-    return _collect(batch, rows, work) if out is None else _fill(batch, out, ranks, work, persist)
+    return _collect(batch, rows, work) if out is None else _fill(batch, out, ranks, work)
 
 
 def _collect(batch: Batch, rows: np.ndarray, work: Work) -> np.ndarray:
@@ -62,7 +61,7 @@ def _collect(batch: Batch, rows: np.ndarray, work: Work) -> np.ndarray:
     return rows if total == len(rows) else np.concatenate([rows[:0], *parts])
 
 
-def _fill(batch: Batch, out: np.ndarray, ranks: Ranks, work: Work, persist: bool) -> np.ndarray:
+def _fill(batch: Batch, out: np.ndarray, ranks: Ranks, work: Work) -> np.ndarray:
     in_place = not ranks.any(out.dtype not in (np.float64, np.float32) or not out.flags.carray)
     total, failure = 0, None
     for block in batch.blocks:
@@ -77,8 +76,6 @@ def _fill(batch: Batch, out: np.ndarray, ranks: Ranks, work: Work, persist: bool
             if not in_place:
                 _work_and_copy(block, target, ranks, work)
         except ConvergenceError as error:
-            if not persist:
-                raise
             failure = failure or error.with_traceback(None)
     if failure is not None:
         raise failure
