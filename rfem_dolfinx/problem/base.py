@@ -162,7 +162,7 @@ class Problem(ABC):
                         rows[:] = longer[:, :, : model.length]
                 bar.update(len(block))
 
-            return run_batch(batch, shape, out, ranks, work, fields, bool(model.states))
+            return run_batch(batch, shape, out, ranks, work, fields)
 
     def _filled(self, solutions: Any, rows: np.ndarray) -> Any:
         places = self._driver.discretisation.places
