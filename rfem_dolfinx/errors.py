@@ -17,7 +17,7 @@ class ConvergenceError(RuntimeError):
 
 
 class AccuracyWarning(UserWarning):
-    """Repairs have come to cost much, or one of the paper's methods is beyond ``max_error``."""
+    """Repairs have come to cost much, or an answer that cannot be repaired is likely far wrong."""
 
 
 class TooLargeError(ValueError, MemoryError):

@@ -3,6 +3,7 @@
 import pickle
 import subprocess
 import sys
+import warnings
 
 import numpy as np
 import pytest
@@ -96,3 +97,103 @@ def test_the_model_checks_its_input_and_names_cells_in_input_order():
     out = np.empty((2, 81))
     assert model.solve_many(fields[:2], out=out) is out
     assert case.error(rfem.from_input_order(case.V, out[0]), case.exact(fields[0])) < 1e-5
+
+
+def errors_of(case, model, fields):
+    """Return the model's true error for each field, and whether it warns of that field."""
+    found = []
+    for field in fields:
+        with warnings.catch_warnings(record=True) as caught:
+            warnings.simplefilter("always", rfem.AccuracyWarning)
+            row = model.solve_many([rfem.to_input_order(case.Q, field)])[0]
+        error = case.error(rfem.from_input_order(case.V, row), case.exact(field))
+        found.append((error, len(caught)))
+    return np.array(found).T
+
+
+@pytest.fixture(scope="module")
+def plate():
+    case = Case(n=24)
+    return case, build(case).model
+
+
+def test_the_model_is_silent_on_ordinary_fields(plate):
+    case, model = plate
+    uniform = np.random.default_rng(0).uniform(0.1, 100, (3, case.owned))
+    errors, warned = errors_of(case, model, [*case.fields(4, 1.0), *uniform, 1e6 * uniform[0]])
+    assert errors.max() < 0.1 and not warned.any()
+
+
+def test_the_model_warns_of_fields_that_it_gets_far_wrong(plate):
+    case, model = plate
+    white = np.exp(np.random.default_rng(0).normal(0, 4, case.owned))
+    phases = [np.where(np.sin(12 * case.noise(1)) > 0, value, 1.0) for value in (1e4, 1e-4)]
+    errors, warned = errors_of(case, model, [white, *phases])
+    assert errors.min() > 0.3 and warned.all()
+
+
+def test_each_call_warns_once_at_the_users_line_and_still_answers(plate):
+    case, model = plate
+    fields = np.exp(np.random.default_rng(0).normal(0, 4, (300, case.owned)))
+    fields[:7], out = 1.0, np.zeros((300, 625))
+    for call, words in [
+        (lambda: model.solve_many(fields, out=out), "field 7 and 292 more has"),
+        (lambda: model.output(iter(fields[6:8])), "field 1 has"),
+        (lambda: model.output(fields[7]), "field 0 has"),
+        (lambda: pickle.loads(pickle.dumps(model)).gradient(fields[7]), "field 0 has"),
+    ]:
+        with pytest.warns(rfem.AccuracyWarning, match=words) as caught:
+            assert np.isfinite(call()).all()
+        assert [each.filename for each in caught] == [__file__]
+
+
+def test_a_contrast_that_the_model_was_trained_for_is_no_alarm():
+    case = Case(n=16)
+    x = case.Q.tabulate_dof_coordinates()
+    quarter = (x[:, 0] > 0.5) + 2 * (x[:, 1] > 0.5)
+    fields = (10 ** np.random.default_rng(0).uniform(-2, 2, (36, 4)))[:, quarter]
+    errors, warned = errors_of(case, build(case, training=fields[:30]).model, fields[30:])
+    assert errors.max() < 0.01 and not warned.any()
+
+
+def test_a_basis_of_every_unknown_is_no_alarm():
+    case = Case(n=4)
+    fields = np.exp(np.random.default_rng(0).normal(0, 2, (8, case.owned)))
+    errors, warned = errors_of(case, build(case).model, fields)
+    assert errors.max() < 1e-3 and not warned.any()
+
+
+@pytest.mark.ranks
+@pytest.mark.filterwarnings("error::rfem_dolfinx.AccuracyWarning")
+def test_constants_are_doubted_only_where_their_bound_cannot_clear_them():
+    case = Case(n=16)
+    halves = [case.constant(1.0), case.constant(1.0)]
+    a = sum(k * case.stiffness * case.dx(tag) for tag, k in enumerate(halves, start=1))
+    options = {"coefficient": halves, "bcs": case.bcs, "loads": [case.v * case.dx(1)]}
+    rows = np.array([[1e-3, 1.0], [50.0, 0.1], [1.0, 1.0]])
+    problem = rfem.SketchedProblem(a, case.L, **options)
+    exact = rfem.to_input_order(case.V, problem.solve_many(rows, rtol=1e-10))
+    found = pickle.loads(pickle.dumps(problem.model)).solve_many(rows)
+    assert found == pytest.approx(exact, abs=1e-6 * exact.max())
+    a, rows = a + case.u * case.v * case.dx, [[1.0, 1.0], [1e-4, 1.0]]
+    problem = rfem.SketchedProblem(
+        a, case.L, coefficient=halves, bcs=case.bcs, basis=rfem.EnrichedBasis(2)
+    )
+    exact = rfem.to_input_order(case.V, problem.solve_many(rows, rtol=1e-10))
+    with pytest.warns(rfem.AccuracyWarning, match="field 1 has"):
+        assert np.abs(problem.model.solve_many(rows) - exact).max() > 0.1 * exact.max()
+
+
+@pytest.mark.ranks
+def test_a_boundary_value_that_is_a_parameter_hides_no_error():
+    case = Case(n=16)
+    wall = case.constant(0.0)
+    case.bcs = [case.held(0, 0.0, wall)]
+    problem = build(case, parameters=[wall], basis=rfem.EnrichedBasis(12))
+    fields = np.array([np.exp(case.noise(1, deviation)) for deviation in (0.3, 4.0)])
+    for level in (0.0, 300.0):
+        with pytest.warns(rfem.AccuracyWarning, match="field 1 has"):
+            problem.model.output(rfem.to_input_order(case.Q, fields), parameters={0: [level] * 2})
+    audited = case.sketched(parameters=[wall], basis=rfem.EnrichedBasis(12), max_error=0.1)
+    wall.value = 300.0
+    assert case.error(audited.solve_many(fields) - 300, case.exact(fields) - 300) < 0.1

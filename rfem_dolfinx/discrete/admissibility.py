@@ -38,6 +38,8 @@ class Admissible:
         labels: What a message calls each cell, unless that is its index.
         pencils: Each cell's own matrices, which take the place of ``pencil`` if fixed factors vary
             in space. All the coupled terms are then one group.
+        finer: If each cell here stands for many that have its weights but other matrices: the same
+            conditions on those, which judge a field that the signs of its weights do not clear.
     """
 
     weights: Weights
@@ -53,6 +55,7 @@ class Admissible:
     floating: bool = False
     labels: np.ndarray | None = None
     pencils: CellPencils | None = None
+    finer: "Admissible | None" = None
 
     @cached_property
     def groups(self) -> list[list[int]]:
@@ -123,6 +126,8 @@ class Admissible:
 
     def complaint(self, row: np.ndarray, name: str) -> str | None:
         """Say what is wrong with this rank's part of one query's data, if anything is."""
+        if self.finer is not None:
+            return self.finer.complaint(row, name)
         leaves = self.weights.leaves
         own = self._own(row[None])[0]
         if not leaves.components and not np.isfinite(own).all():

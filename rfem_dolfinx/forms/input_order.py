@@ -17,7 +17,13 @@ from dolfinx import fem
 from rfem_dolfinx.discrete.fields import unmasked
 from rfem_dolfinx.forms import position_order, refined_meshes
 from rfem_dolfinx.forms.compat import file_cells, geometry_of
-from rfem_dolfinx.forms.naming import element_name
+from rfem_dolfinx.forms.orientation import (
+    Frames,
+    Orientation,
+    has_point_values,
+    orientation,
+    turned_slots,
+)
 from rfem_dolfinx.forms.spaces import global_blocks, lengths, unrolled_dofs
 from rfem_dolfinx.parallel.comm import Ranks
 
@@ -31,14 +37,30 @@ class Numbering:
         total: The number of entries over all ranks.
         in_file: Its place in an array over all the file's nodes, if every dof is on one.
         file_total: The least length of such an array. The file may have unused nodes at its end.
-        oriented: Whether a value's meaning depends on how DOLFINx has turned its edge or cell.
+        orientation: What else the values need, if DOLFINx has turned their edges or cells.
     """
 
     index: np.ndarray
     total: int
     in_file: np.ndarray | None
     file_total: int
-    oriented: bool
+    orientation: Orientation | None
+
+    def local(self, whole: np.ndarray) -> np.ndarray:
+        """Return this rank's entries of fields in input order, which lie along the last axis."""
+        if self.orientation is not None:
+            whole = _times(self.orientation.from_input, whole)
+        return whole.take(self.index, axis=-1)
+
+    def pull_back(self, gradient: np.ndarray) -> np.ndarray:
+        """Turn a derivative in this rank's entries into its part of one in input order."""
+        whole = np.bincount(self.index, gradient, self.total)
+        return whole if self.orientation is None else self.orientation.from_input.T @ whole
+
+
+def _times(matrix: Any, fields: np.ndarray) -> np.ndarray:
+    products = (matrix @ fields.reshape(-1, matrix.shape[1]).T).T.reshape(fields.shape)
+    return np.ascontiguousarray(products, fields.dtype if fields.dtype.kind == "f" else None)
 
 
 _known: dict[int, Numbering] = {}
@@ -47,22 +69,33 @@ _known: dict[int, Numbering] = {}
 def numbering(space: fem.FunctionSpace) -> Numbering:
     """Return a space's numbering. Collective."""
     if id(space) not in _known:
-        _known[id(space)] = _number(space)
+        _known[id(space)] = number(space)
         weakref.finalize(space, _known.pop, id(space), None)
     return _known[id(space)]
 
 
-def _number(space: fem.FunctionSpace) -> Numbering:
+def number(space: fem.FunctionSpace, orient: bool = True) -> Numbering:
+    """Number a space afresh. Without ``orient``, its values stay as DOLFINx has them."""
     mesh = space.mesh
     count = mesh.topology.index_map(mesh.topology.dim).size_local
     cells = file_cells(mesh)[:count]
     is_submesh = mesh.comm.allreduce(len(cells) != count)
+    nodes = frames = None
     if not (is_submesh or refined_meshes.is_refined(mesh, cells)):
-        return number_dofs(space, cells)
+        if orient and space.element.needs_dof_transformations:
+            frames = Frames.as_on_one_rank(mesh, cells)
+        return number_dofs(space, cells, frames=frames)
     cells, slots = position_order.cell_places(mesh, count), position_order.slots(space, count)
-    if is_submesh and not refined_meshes.has_refined_parent(mesh, count):
-        return number_dofs(space, cells, slots)
-    return number_dofs(space, cells, slots, position_order.node_places(mesh))
+    if not is_submesh or refined_meshes.has_refined_parent(mesh, count):
+        nodes = position_order.node_places(mesh)
+    if orient and not has_point_values(space.ufl_element()):
+        # A submesh of cells, unlike one of facets, lists their vertices as the file does.
+        if nodes is None and mesh.topology.dim == mesh.geometry.dim:
+            frames = Frames(np.zeros_like(cells), np.zeros_like(cells))
+        else:
+            frames = Frames.by_position(mesh, count)
+            slots = turned_slots(space, frames, slots)
+    return number_dofs(space, cells, slots, nodes, frames)
 
 
 def number_dofs(
@@ -70,6 +103,7 @@ def number_dofs(
     cells: np.ndarray,
     slots: np.ndarray | None = None,
     nodes: np.ndarray | None = None,
+    frames: Frames | None = None,
 ) -> Numbering:
     """Put dofs on mesh nodes in the nodes' order, and the rest after them in their cells' order.
 
@@ -78,6 +112,7 @@ def number_dofs(
         cells: The place of each owned cell.
         slots: The place of each dof within its cell. By default the element's order.
         nodes: The place of each node. By default that in the file.
+        frames: How to orient each owned cell. By default as DOLFINx has.
     """
     mesh, count = space.mesh, len(cells)
     block = space.dofmap.index_map_bs
@@ -109,31 +144,11 @@ def number_dofs(
     place = np.empty_like(least)
     place[order] = np.arange(len(least))
     in_file = unrolled(least) if nodes_have_file and least.max() < node_count else None
-    # Refinement lists a cell's vertices in an order that depends on the ranks.
-    turned = not nodes_have_file and not _has_point_values(space.ufl_element())
-    oriented = turned or space.element.needs_dof_transformations
-    return Numbering(unrolled(place), len(least) * block, in_file, node_count * block, oriented)
-
-
-def _has_point_values(element: Any) -> bool:
-    if element.is_mixed:
-        return all(map(_has_point_values, element.sub_elements))
-    if element.is_quadrature or element.is_real:
-        return True
-    native = element.basix_element
-    return bool(native.interpolation_is_identity or native.embedded_superdegree == 0)
-
-
-def portable_numbering(space: fem.FunctionSpace) -> Numbering:
-    """Return the numbering, unless values in that order would differ with the number of ranks."""
-    order = numbering(space)
-    if order.oriented:
-        raise ValueError(
-            f"a space of {element_name(space.ufl_element())} elements has no input order on this "
-            "mesh: its values depend on how edges, faces and cells are oriented, which changes "
-            "with the number of ranks. Interpolate into a DG space of the same degree and shape"
-        )
-    return order
+    index, turning = unrolled(place), None
+    if frames is not None:
+        firsts = (in_cells == least_of(in_cells)[to_global[dofs]]).repeat(block, axis=1)
+        turning = orientation(space, frames, index[unrolled_dofs(space)[:count]], firsts)
+    return Numbering(index, len(least) * block, in_file, node_count * block, turning)
 
 
 def _dofs_on_nodes(space: fem.FunctionSpace) -> list[tuple[int, int]]:
@@ -156,22 +171,20 @@ def from_input_order(space: fem.FunctionSpace, values: Any) -> np.ndarray:
             one its nodes. Dofs that are on no node come after those that are. A refined mesh has
             no file: its nodes and its cells' midpoints go by position, with x running fastest.
             A submesh's cells go by position too, and its nodes follow its parent's.
+            Oriented dofs, as in H(div) and H(curl), are transformed as well as moved.
         values: The whole array, on every rank: flat, or with a row for each cell or node. An
             array with one such field in each row is rearranged row by row. Nodal values may
             include the file's nodes that no cell uses.
 
     Returns:
         This rank's values, laid out like ``Function(space).x.array``, ghosts included.
-
-    Raises:
-        ValueError: If the space's dofs are oriented, as those of H(div) and H(curl) are.
     """
-    order = portable_numbering(space)
+    order = numbering(space)
     with Ranks(space.mesh.comm).together():
         array = _flattened(np.asarray(unmasked(values)), space, order.total)
         length = array.shape[-1] if array.ndim else 0
         if length == order.total:
-            return array.take(order.index, axis=-1)
+            return order.local(array)
         message = (
             f"values have shape {np.shape(values)}, but the space has {order.total} entries in all"
         )
@@ -223,7 +236,7 @@ def to_input_order(space: fem.FunctionSpace, values: Any) -> np.ndarray:
     Returns:
         The whole array, flat, on every rank. File nodes that carry no dof are left out.
     """
-    order = portable_numbering(space)
+    order = numbering(space)
     owned, padded = lengths(space)
     ranks = Ranks(space.mesh.comm)
     with ranks.together():
@@ -243,4 +256,5 @@ def to_input_order(space: fem.FunctionSpace, values: Any) -> np.ndarray:
     ranks.require_same("number of rows", array.shape[:-1])
     rows = np.moveaxis(array[..., :owned], -1, 0)
     whole = ranks.gather_rows(order.index[:owned], rows, everywhere=True)
-    return np.ascontiguousarray(np.moveaxis(np.asarray(whole), 0, -1))
+    whole = np.ascontiguousarray(np.moveaxis(np.asarray(whole), 0, -1))
+    return whole if order.orientation is None else _times(order.orientation.to_input, whole)

@@ -207,13 +207,19 @@ def _check_variables(coefficient: Any, parameters: Any, space: fem.FunctionSpace
 
 def _check_integrals(name: str, form: ufl.Form, sources: Sources) -> None:
     for integral in form.integrals():
-        integrand = integral.integrand()
+        integrand, cell = integral.integrand(), integral.ufl_domain().ufl_cell()
         if len({*form.ufl_domains(), *ufl.domain.extract_domains(integrand)}) > 1:
             reason = "spans more than one mesh"
         elif any(each.dtype != np.float64 for each in terminals(integrand)):
             reason = "holds complex or single precision data, but only real float64 is supported"
         elif ufl.algorithms.analysis.has_type(integrand, ufl.classes.ComplexValue):
             reason = "is complex, but only real forms are supported"
+        elif "facet" in integral.integral_type() and len(cell.facet_types) > 1:
+            reason = (
+                f"is an integral over facets, which DOLFINx cannot assemble on a {cell.cellname}, "
+                "since it has both triangles and quadrilaterals for facets. Use tetrahedra or "
+                "hexahedra"
+            )
         else:
             continue
         raise UnsupportedFormError(f"the term {quote(integral, sources)} of {name} {reason}")

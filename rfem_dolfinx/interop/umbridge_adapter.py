@@ -13,7 +13,7 @@ from aiohttp import web
 
 from rfem_dolfinx.discrete.fields import real_array
 from rfem_dolfinx.errors import ConvergenceError, StaleProblemError
-from rfem_dolfinx.forms.input_order import numbering
+from rfem_dolfinx.forms.input_order import Numbering, numbering
 from rfem_dolfinx.problem import NonlinearProblem, SketchedProblem
 
 
@@ -70,10 +70,9 @@ class ProblemModel(umbridge.Model):
         self._input_size = sampler.modes or sampler.reader.owned
         self._output_shape = (*([sampler.loads] if sampler.loads else []), sampler.outputs)
         self._output_size = int(np.prod(self._output_shape))
-        # The place in the input of each of the problem's own values.
-        self._places = np.arange(self._input_size)
+        self._order = Numbering(np.arange(self._input_size), self._input_size, None, 0, None)
         if not self._in_xi and sampler.reader.space is not None:
-            self._places = numbering(sampler.reader.space).index
+            self._order = numbering(sampler.reader.space)
         self._lock = threading.Lock()
         _survive_broken_pipes()
 
@@ -96,17 +95,15 @@ class ProblemModel(umbridge.Model):
         """Return the derivative of ``sens @ outputs``."""
         with self._answering(out_wrt, in_wrt):
             weights = _vector(sens, self._output_size, "sens").reshape(self._output_shape)
-            gradient = np.empty(self._input_size)
             query = self._query(parameters, config)
-            gradient[self._places] = self._problem.gradient(weights=weights, **query)
-            return _listed(gradient)
+            return _listed(self._order.pull_back(self._problem.gradient(weights=weights, **query)))
 
     def apply_jacobian(
         self, out_wrt: int, in_wrt: int, parameters: Any, vec: Any, config: Any = None
     ) -> list[float]:
         """Return the full model's derivative in the direction ``vec``."""
         with self._answering(out_wrt, in_wrt):
-            direction = _vector(vec, self._input_size, "vec")[self._places]
+            direction = self._order.local(_vector(vec, self._input_size, "vec"))
             return _listed(self._problem.linearise(**self._query(parameters, config)) @ direction)
 
     def supports_evaluate(self) -> bool:
@@ -148,7 +145,7 @@ class ProblemModel(umbridge.Model):
         rtol = (config or {}).get("rtol")
         if not isinstance(rtol, float | np.floating | None):
             raise ValueError(f"rtol must be a number between 0 and 1, not {rtol!r:.40}")
-        return {"xi" if self._in_xi else "p": values[self._places], "rtol": rtol}
+        return {"xi" if self._in_xi else "p": self._order.local(values), "rtol": rtol}
 
 
 def _survive_broken_pipes() -> None:

@@ -17,7 +17,7 @@ from typing import Any
 
 import numpy as np
 
-FORMAT = 2
+FORMAT = 3
 _MAGIC = b"RFEM-DOLFINX"
 _PREFIX = struct.Struct("<12sIQQ")  # magic, format, length of the file, length of the header
 _ALIGNMENT = 64

@@ -15,7 +15,6 @@ from rfem_dolfinx.discrete.linear_forms import LinearForms
 from rfem_dolfinx.discrete.operator import add_product
 from rfem_dolfinx.forms.compat import geometry_of
 from rfem_dolfinx.forms.discretise import Discretisation
-from rfem_dolfinx.forms.input_order import numbering
 from rfem_dolfinx.io.placement import Placement
 from rfem_dolfinx.kernels.dense_cholesky import diagonal_of
 
@@ -137,16 +136,19 @@ def dof_marks(
         "load": (load, largest(load) + rounding),
     }
     if format > 1:
-        for name, columns in _variable_marks(model, weights).items():
+        for name, columns in _variable_marks(model, placement, weights).items():
             marks[name] = columns, largest(columns)
     return marks
 
 
-def _variable_marks(model: Discretisation, shares: np.ndarray) -> dict[str, np.ndarray]:
+def _variable_marks(
+    model: Discretisation, placement: Placement, shares: np.ndarray
+) -> dict[str, np.ndarray]:
     """Return columns over the dofs that identify all that depends on a query's data."""
     system, sources = model.system, model.sources
     admissible, dofs, size = system.admissible, system.terms.dofs, len(system.free)
     row, sizes = _probe_row(model)
+    row = placement.local_values(row)
     by_term = np.zeros((size, len(admissible.support)))
     for term, formula in enumerate(admissible.weights.formulas):
         by_cell = np.zeros(len(dofs))
@@ -177,18 +179,16 @@ def _variable_marks(model: Discretisation, shares: np.ndarray) -> dict[str, np.n
 
 
 def _probe_row(model: Discretisation) -> tuple[np.ndarray, list[int]]:
-    """Return data that are the same on any number of ranks, and each variable's whole size."""
+    """Return a whole row of data, and each variable's size in it."""
     parts, sizes = [np.empty(0)], [0]
     for index, each in enumerate(model.sources.objects):
         if hasattr(each, "function_space"):
-            places = numbering(each.function_space).index
             dofmap = each.function_space.dofmap
             sizes.append(dofmap.index_map.size_global * dofmap.index_map_bs)
         else:
-            places = np.arange(np.size(each.value))
-            sizes.append(len(places))
+            sizes.append(np.size(each.value))
         # Between 0.2 and 0.4, which suits most weights: a fraction, a modulus or Poisson's ratio.
-        parts.append(0.2 + 0.2 * _scrambled(places.astype(np.int64) + (index << 40)))
+        parts.append(0.2 + 0.2 * _scrambled(np.arange(sizes[-1]) + (index << 40)))
     return np.concatenate(parts), sizes
 
 

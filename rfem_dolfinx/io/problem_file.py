@@ -1,7 +1,9 @@
 """Saves a problem's offline stage, and loads it again."""
 
 import os
+from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 from dolfinx import fem
@@ -9,39 +11,53 @@ from dolfinx import fem
 from rfem_dolfinx import options
 from rfem_dolfinx.forms.definition import Forms
 from rfem_dolfinx.forms.discretise import Discretisation, discretise
-from rfem_dolfinx.forms.input_order import numbering
+from rfem_dolfinx.forms.input_order import Numbering, number, numbering
+from rfem_dolfinx.forms.orientation import Orientation
 from rfem_dolfinx.io import container, fingerprint, format_1
 from rfem_dolfinx.io.placement import Placement
 from rfem_dolfinx.io.reduced_file import from_archive, to_archive, upgraded
 from rfem_dolfinx.io.weights_file import prior_from, within
 from rfem_dolfinx.offline.build import OfflineOptions, with_forms
 from rfem_dolfinx.parallel.comm import Ranks
+from rfem_dolfinx.query.sketch import SketchModel
 from rfem_dolfinx.reduced.solver import ReducedSolver
 
 Path = str | os.PathLike[str]
 
 
-def placement_of(model: Discretisation, format: int = container.FORMAT) -> Placement:
+def placement_of(
+    model: Discretisation, numbered: Callable[[fem.FunctionSpace], Numbering] = numbering
+) -> Placement:
     """Return where this rank's cells, dofs and data stand in input order. Collective."""
-    number = numbering if format > 1 else format_1.numbering
     system, space, variables = model.system, model.forms.space, model.variables
-    values, own, start = [], [], 0
+    values, own, parts, start = [], [], [], 0
     for reader in (each.reader for each in (variables.coefficient, *variables.parameters)):
         local = np.arange(reader.padded)
-        order = None if reader.space is None else number(reader.space)
+        order = None if reader.space is None else numbered(reader.space)
         values.append(start + (local if order is None else order.index))
         own.append((local < reader.owned) & (order is not None or system.ranks.rank == 0))
-        start += reader.padded if order is None else order.total
+        size = reader.padded if order is None else order.total
+        parts.append(size if order is None else order.orientation or size)
+        start += size
     by_cell = fem.functionspace(space.mesh, ("DG", 0))
-    cells = number(by_cell).index[by_cell.dofmap.list[model.cells.index, 0]]
-    places, mine = np.concatenate(values), np.concatenate(own)
-    return Placement(cells, number(space).index, system.owned, places, mine, system.ranks)
+    cells = numbered(by_cell).index[by_cell.dofmap.list[model.cells.index, 0]]
+    dofs, places, mine = numbered(space).index, np.concatenate(values), np.concatenate(own)
+    return Placement(
+        cells, dofs, system.owned, places, mine, system.ranks, orientation=Orientation.joined(parts)
+    )
 
 
-def save(path: Path, model: Discretisation, plan: OfflineOptions, solver: ReducedSolver) -> None:
+def archive_of(sketch: SketchModel, placement: Placement) -> container.Archive:
+    """Return all that a `ReducedModel` needs. Collective."""
+    solver, variables = sketch.build(), sketch.weighted.variables
+    return to_archive(solver, variables, placement, sketch.indicator, sketch.bound)
+
+
+def save(path: Path, saved: SketchModel) -> None:
     """Write the file, on rank 0. Collective."""
+    model, plan = saved.weighted, saved.plan
     placement, sketch = replace(placement_of(model), everywhere=False), plan.sketch
-    facts, arrays = to_archive(solver, model.variables, placement)
+    facts, arrays = archive_of(saved, placement)
     facts["legacy"] = isinstance(model.operator, format_1.SplitOperator)
     facts["plan"] = {
         "basis": [type(plan.basis).__name__, plan.basis.size and int(plan.basis.size)],
@@ -82,17 +98,15 @@ def restore(
     A problem that has no prior of its own is given the saved one.
     """
     facts, arrays = archive
-    placement, said = placement_of(model, facts["format"]), facts["plan"]
-    if reason := fingerprint.difference(model, placement, facts, arrays, facts["format"]):
-        raise ValueError(f"{path} was saved for another {reason}")
+    placement, said = _placement_as_saved(path, archive, model), facts["plan"]
     if model.variables.expansion is None:
-        places = placement.values[: model.reader.padded]
-        prior = prior_from(facts["variables"], within("variables", arrays), places)
+        local = partial(placement.local_values, count=model.reader.padded)
+        prior = prior_from(facts["variables"], within("variables", arrays), local)
         model = replace(model, variables=replace(model.variables, expansion=prior))
     basis, sketch = (
         getattr(options, name)(*values) for name, *values in (said["basis"], said["sketch"])
     )
-    reference = arrays["reference"][placement.values]
+    reference = placement.local_values(arrays["reference"])
     plan = OfflineOptions(
         basis, sketch, reference, None, said["seed"], said["trained"], said["named"]
     )
@@ -100,3 +114,16 @@ def restore(
         facts, arrays, placement, model.system.admissible, model.variables.expansion
     )
     return model, plan, with_forms(model, solver.sketch, solver.subspace)
+
+
+def _placement_as_saved(path: Path, archive: container.Archive, model: Discretisation) -> Placement:
+    """Return the placement in which the problem has the archive's marks, or raise ValueError."""
+    format = archive[0]["format"]
+    placement = placement_of(model, numbering if format > 1 else format_1.numbering)
+    reason = fingerprint.difference(model, placement, *archive, format)
+    if reason and format == 2:  # It has oriented values as its writer's ranks had them.
+        placement = placement_of(model, partial(number, orient=False))
+        reason = fingerprint.difference(model, placement, *archive, format)
+    if reason:
+        raise ValueError(f"{path} was saved for another {reason}")
+    return placement

@@ -10,20 +10,32 @@ from rfem_dolfinx.discrete.parameters import ParameterSpace
 from rfem_dolfinx.io import weights_file
 from rfem_dolfinx.io.container import FORMAT, Archive
 from rfem_dolfinx.io.placement import Placement
+from rfem_dolfinx.io.screen_file import screen_archive, screen_from
 from rfem_dolfinx.io.sketch_file import sketch_archive, sketch_from
 from rfem_dolfinx.io.weights_file import Arrays, Facts, under, within
+from rfem_dolfinx.reduced.indicator import Indicator
 from rfem_dolfinx.reduced.linear_forms import ProjectedForms, on_own_dofs
+from rfem_dolfinx.reduced.residual_bound import ResidualBound
+from rfem_dolfinx.reduced.screen import Screen
 from rfem_dolfinx.reduced.solver import ReducedSolver
 from rfem_dolfinx.reduced.subspace import Subspace
 
 _FORMS = ("loads", "outputs")
 
 
-def to_archive(solver: ReducedSolver, variables: ParameterSpace, placement: Placement) -> Archive:
+def to_archive(
+    solver: ReducedSolver,
+    variables: ParameterSpace,
+    placement: Placement,
+    indicator: Indicator,
+    bound: ResidualBound | None,
+) -> Archive:
     """Return all that a `ReducedModel` needs. Collective."""
     subspace = solver.subspace
     facts, arrays = sketch_archive(solver.sketch, placement)
     facts["variables"], values = weights_file.variables_archive(variables, placement)
+    said, parts = screen_archive(indicator, bound)
+    facts, arrays = facts | said, arrays | parts
     facts |= {
         "format": FORMAT,
         "mesh_cells": int(placement.ranks.sum(len(placement.cells))),
@@ -57,7 +69,7 @@ def from_archive(
     return ReducedSolver(sketch, subspace, placement.ranks)
 
 
-def whole_model(archive: Archive) -> tuple[ReducedSolver, ParameterSpace, Placement]:
+def whole_model(archive: Archive) -> tuple[ReducedSolver, ParameterSpace, Placement, Screen]:
     """Return the solver of an archive of any format, for one process and in input order."""
     facts, arrays = upgraded(archive)
     variables = weights_file.variables_from(facts["variables"], within("variables", arrays))
@@ -75,6 +87,7 @@ def whole_model(archive: Archive) -> tuple[ReducedSolver, ParameterSpace, Placem
         replace(solver, loads=projected.get("loads"), outputs=projected.get("outputs")),
         variables,
         placement,
+        screen_from(facts, arrays, solver),
     )
 
 
@@ -86,7 +99,7 @@ def upgraded(archive: Archive) -> Archive:
             f"this model has format version {facts['format']}, which is newer than this "
             f"release's {FORMAT}: upgrade rfem-dolfinx"
         )
-    if facts["format"] > 1:
+    if facts["format"] > 1:  # Format 3 only adds arrays.
         return facts, arrays
     # Format 1 has one piecewise constant coefficient, no parameters, and one load.
     cells, components = len(arrays["support"]), facts["components"]

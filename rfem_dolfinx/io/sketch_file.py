@@ -36,9 +36,7 @@ _OF_A_SUM = {"picks": "picks", "table": "table", "fixed": "fixed", "reference": 
 def sketch_archive(sketch: Sketcher, placement: Placement) -> Archive:
     """Return a sketch. The facts include the weights' formulas. Collective."""
     if isinstance(sketch, AffineSum):
-        leaves = sketch.witnesses.weights.leaves
-        alone = Placement.whole(leaves.cells, 0, len(placement.values))
-        facts, arrays = admissible_archive(sketch.witnesses, alone)
+        facts, arrays = _witnesses_archive(sketch.witnesses, len(placement.values))
         parts = {saved: getattr(sketch, name) for name, saved in _OF_A_SUM.items()}
         return facts | {"kind": sketch.kind}, under("weights", arrays) | parts
     assert isinstance(sketch, RegionAverages | Projection)
@@ -110,6 +108,17 @@ def sketch_from(
     return RowSampler(
         survey, terms, columns, fixed, *sampled, facts["samples"], generator, [], facts["scoring"]
     )
+
+
+def _witnesses_archive(witnesses: Admissible, values: int) -> Archive:
+    """Every rank has all the witnesses, and all the Constants' ``values``."""
+    facts, arrays = admissible_archive(
+        witnesses, Placement.whole(witnesses.weights.cells, 0, values)
+    )
+    if witnesses.finer is not None:
+        facts["finer"], parts = _witnesses_archive(witnesses.finer, values)
+        arrays |= under("finer", parts)
+    return facts, arrays
 
 
 def _survey_archive(survey: Survey, placement: Placement) -> Archive:

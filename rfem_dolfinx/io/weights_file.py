@@ -43,8 +43,8 @@ def weights_archive(weights: Weights, placement: Placement, gather: Gather) -> A
     arrays = {}
     if leaves.components:
         arrays["starts"] = gather(placement.values[leaves.interpolant(("p", 0)).places[:, 0]])
-    for j, each in enumerate(leaves.interpolants):
-        arrays[f"places_{j}"] = gather(placement.values[each.places].astype(np.int32))
+    for j, each in enumerate(map(placement.interpolant, leaves.interpolants)):
+        arrays[f"places_{j}"] = gather(each.places)
         arrays[f"table_{j}"] = _compact(each.table, leaves.cells, ranks, gather)
     for j, values in enumerate(leaves.fixed):
         arrays[f"fixed_{j}"] = _compact(values.T, leaves.cells, ranks, gather)
@@ -123,6 +123,9 @@ def admissible_from(facts: Facts, arrays: Arrays) -> Admissible:
         floating=facts["floating"],
         labels=arrays["labels"].copy() if "labels" in arrays else None,
         pencils=CellPencils(matrices, definite) if definite else None,
+        finer=admissible_from(facts["finer"], within("finer", arrays))
+        if "finer" in facts
+        else None,
     )
 
 
@@ -148,7 +151,7 @@ def variables_archive(
 ) -> tuple[list[Facts], Arrays]:
     """Return the sizes and the present values of the variables, and the prior."""
     every, starts = (variables.coefficient, *variables.parameters), [0, *variables.starts]
-    facts = [
+    facts: list[Facts] = [
         {
             "name": each.name,
             "size": int(placement.ranks.sum(placement.own_values[start:stop].sum())),
@@ -159,6 +162,11 @@ def variables_archive(
     ]
     arrays = {"present": placement.by_value(np.concatenate([each.present() for each in every]))}
     if (prior := variables.expansion) is not None:
+        if prior.log and not placement.only_moves(facts[0]["size"]):
+            raise ValueError(
+                "a prior with log=True cannot be saved or exported on this space: its values are "
+                "oriented, so their exponential changes with the number of ranks"
+            )
         facts[0]["log"] = bool(prior.log)
         arrays["prior_mean"] = placement.by_value(prior.mean)
         arrays["prior_modes"] = placement.by_value(prior.modes.T)
@@ -173,13 +181,15 @@ def variables_from(facts: list[Facts], arrays: Arrays) -> ParameterSpace:
         shape = None if each["shape"] is None else tuple(each["shape"])
         reader = FieldReader(each["size"], each["size"], each["components"], Ranks(), shape=shape)
         variables.append(Variable(each["name"], reader, partial(np.asarray, present)))
-    prior = prior_from(facts, arrays, np.arange(ends[0]))
+    prior = prior_from(facts, arrays, np.array)
     return ParameterSpace(variables[0], tuple(variables[1:]), prior)
 
 
-def prior_from(facts: list[Facts], arrays: Arrays, places: np.ndarray) -> Expansion | None:
-    """Return the saved prior at some of the coefficient's values, if there is one."""
+def prior_from(
+    facts: list[Facts], arrays: Arrays, local: Callable[[np.ndarray], np.ndarray]
+) -> Expansion | None:
+    """Return the saved prior, if there is one. ``local`` copies the rows that a rank needs."""
     if "prior_mean" not in arrays:
         return None
-    modes = np.ascontiguousarray(arrays["prior_modes"].take(places, axis=0).T)
-    return Expansion(arrays["prior_mean"][places], modes, facts[0]["log"])
+    modes = np.ascontiguousarray(local(arrays["prior_modes"]).T)
+    return Expansion(local(arrays["prior_mean"]), modes, facts[0]["log"])

@@ -16,6 +16,7 @@ from rfem_dolfinx.discrete.expressions import (
 )
 from rfem_dolfinx.discrete.leaves import Leaves
 from rfem_dolfinx.discrete.operator import add_product
+from rfem_dolfinx.discrete.pencils import CellPencils
 from rfem_dolfinx.discrete.system import FullSystem
 from rfem_dolfinx.discrete.weights import Weights
 from rfem_dolfinx.forms.discretise import Discretisation
@@ -74,14 +75,17 @@ def affine_terms(model: Discretisation) -> AffineTerms | None:
     """Return the weights as a short sum, or None if they are not one. Collective."""
     if not only_constants_change(model):
         return None
-    witnesses, kind = _witnesses(model.system)
+    witnesses, kind = _witnesses(model.system, None)
+    if (pencils := model.system.admissible.pencils) is not None:
+        witnesses = replace(witnesses, finer=_witnesses(model.system, pencils)[0])
     ranks = model.system.ranks
     # One rank decides: rounding could break a tie between pivots differently on another.
     found = ranks.gather(_patterns(witnesses) if ranks.rank == 0 else None)[0]
     return None if found is None else AffineTerms(witnesses, kind, *found)
 
 
-def _witnesses(system: FullSystem) -> tuple[Admissible, np.ndarray]:
+def _witnesses(system: FullSystem, pencils: CellPencils | None) -> tuple[Admissible, np.ndarray]:
+    """Return one cell of each kind, and each cell's kind. Any ``pencils`` tell cells apart too."""
     admissible, ranks = system.admissible, system.ranks
     leaves = admissible.weights.leaves
     parts = [
@@ -89,10 +93,7 @@ def _witnesses(system: FullSystem) -> tuple[Admissible, np.ndarray]:
         *(np.broadcast_to(f, (len(f), leaves.cells)) for f in leaves.fixed),
     ]
     traits = np.vstack(parts, dtype=np.float64).T
-    pencils, marks = admissible.pencils, traits[:, :0]
-    if pencils is not None and admissible.signed:  # Whether a sum is definite differs by cell.
-        marks = np.hstack(pencils.matrices)
-    count, traits = traits.shape[1], np.hstack([traits, marks])
+    count, traits = traits.shape[1], np.hstack([traits, *(pencils.matrices if pencils else ())])
     midpoints = np.zeros((len(traits), 0)) if admissible.midpoints is None else admissible.midpoints
     first, local = _distinct(traits)
     mine = np.column_stack([traits[first], first, midpoints[first]])

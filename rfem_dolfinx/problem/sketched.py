@@ -16,7 +16,6 @@ from rfem_dolfinx.arguments import Default
 from rfem_dolfinx.errors import UnsupportedFormError
 from rfem_dolfinx.forms.spaces import ranks_of
 from rfem_dolfinx.io import problem_file
-from rfem_dolfinx.io.reduced_file import to_archive
 from rfem_dolfinx.model import ReducedModel
 from rfem_dolfinx.options import Basis, PointSources, PointValues, Sketch
 from rfem_dolfinx.parallel.threads import limited_blas
@@ -193,8 +192,7 @@ class SketchedProblem(Differentiable, Transient):
         """Write the offline stage to one file, which loads on any number of ranks."""
         with self._lock:
             self._check()
-            sketch = self._driver.sketch
-            problem_file.save(path, sketch.weighted, sketch.plan, sketch.build())
+            problem_file.save(path, self._driver.sketch)
 
     @classmethod
     def load(
@@ -254,10 +252,10 @@ class SketchedProblem(Differentiable, Transient):
         """The `ReducedModel`, whole and in input order. Collective: read it on every rank."""
         with self._lock:
             self._check()
-            model, built = self._driver.sketch.weighted, self._driver.sketch.build()
-            if self._model is None or model.variables.parameters:
-                placement = problem_file.placement_of(model)
-                self._model = ReducedModel(to_archive(built, model.variables, placement))
+            sketch = self._driver.sketch
+            if self._model is None or sketch.weighted.variables.parameters:
+                placement = problem_file.placement_of(sketch.weighted)
+                self._model = ReducedModel(problem_file.archive_of(sketch, placement))
             return self._model
 
     def __repr__(self) -> str:

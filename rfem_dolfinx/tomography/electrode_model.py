@@ -32,6 +32,9 @@ from rfem_dolfinx.tomography.electrodes import electrode_forms
 _IMBALANCE = 1e-6
 # No solve is asked for more than this, which is what conjugate gradients can vouch for.
 _TIGHTEST_RTOL = 1e-10
+# Every call first allows for so much amplification, which covers the contacts of a saline tank.
+# To allow for too much costs a factorisation nothing, and to allow for too little a second solve.
+_USUAL_AMPLIFICATION = 1e4
 # An admittance matrix whose condition number is above this is singular but for rounding.
 _LARGEST_CONDITION = 1e13
 
@@ -58,7 +61,6 @@ class ElectrodeModel:
     _problem: SketchedProblem
     _conductances: np.ndarray
     _rtol: float
-    _amplification: float
 
     def __init__(
         self,
@@ -174,7 +176,6 @@ class ElectrodeModel:
                 raise ValueError(f"rtol must be a number between 0 and 1, not {rtol!r}")
         self._rtol = float(rtol)
         self._conductances = forms.conductances
-        self._amplification = 1.0
         self._problem = make(
             forms.a,
             None,
@@ -189,19 +190,20 @@ class ElectrodeModel:
 
         A good contact makes D much larger than Y, and amplifies a solve's error by their ratio.
         """
+        rtol = self._tolerance(_USUAL_AMPLIFICATION)
         while True:
-            rtol = self._tolerance()
             admittance = _admittance(self._problem.output(p, rtol=rtol))
             diagonal = np.abs(np.einsum("...ee->...e", admittance))
             with np.errstate(divide="ignore"):
                 ratio = np.max(self._conductances / diagonal, initial=1.0)
-            # In powers of ten, so that a stream of like fields seldom has to be solved again.
-            self._amplification = max(self._amplification, 10 ** np.ceil(np.log10(ratio)))
-            if self._tolerance() == rtol:
+            # In powers of ten, so that the next solve's ratio seldom asks for yet another.
+            needed = self._tolerance(10 ** np.ceil(np.log10(ratio)))
+            if not needed < rtol:
                 return _grounded_inverse(admittance), rtol
+            rtol = needed
 
-    def _tolerance(self) -> float:
-        return float(max(self._rtol / self._amplification, min(self._rtol, _TIGHTEST_RTOL)))
+    def _tolerance(self, amplification: float) -> float:
+        return float(max(self._rtol / amplification, min(self._rtol, _TIGHTEST_RTOL)))
 
     def _mixtures(
         self, currents: Any, measure: Any, p: Any

@@ -84,3 +84,30 @@ def test_a_term_that_outweighs_the_others_in_one_cell_is_refused():
     assert c.error(problem.solve(field), c.exact(field)) < 1e-8
     with pytest.raises(ValueError, match=r"positive definite tensor.* in cell 17"):
         problem.solve(np.resize([1.0, -0.11], size))
+
+
+def uneven_fibres():
+    """Fibres whose direction is not of unit length, and is longest in one cell, 1.5."""
+    c = Case(n=4)
+    c.p = c.constant([1.0, 1.0])
+    length = c.function(lambda x: 1 + 0.5 * (np.hypot(x[0] - 0.58, x[1] - 0.42) < 0.05), c.Q)
+    angle = ANGLES["by cell"](c)
+    along = c.function(lambda x: x[:2], fem.functionspace(c.mesh, ("DG", 0, (2,))))
+    turn = angle.x.array
+    along.x.array[:] = (length.x.array * [np.cos(turn), np.sin(turn)]).T.ravel()
+    slopes = ufl.dot(along, grad(c.u)) * ufl.dot(along, grad(c.v))
+    c.a = (c.p[0] * c.stiffness + c.p[1] * slopes) * c.dx
+    return c
+
+
+@pytest.mark.ranks
+def test_constants_that_are_indefinite_in_one_cell_are_refused_by_the_sketch(shared_path):
+    case = uneven_fibres()
+    problem = case.sketched(max_error=None)
+    problem.save(shared_path / "fibres.rfem")
+    loaded = case.loaded(shared_path / "fibres.rfem", max_error=None)
+    for each in (problem, loaded, pickle.loads(pickle.dumps(problem.model))):
+        # 1 + 1.5**2 p[1] changes its sign at -0.444.
+        assert np.isfinite(each.solve_many([[1.0, -0.44]])).all()
+        with pytest.raises(ValueError, match=r"definite tensor: field 1 .* near \(0.583, 0.417"):
+            each.solve_many([[1.0, 2.0], [1.0, -0.45]])

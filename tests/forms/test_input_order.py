@@ -110,25 +110,81 @@ def test_a_function_of_another_space_is_refused():
         rfem.to_input_order(case.Q, Case(n=4).p)
 
 
-@pytest.mark.parametrize("family", ["RT", "N1curl", "BDM"])
-def test_values_that_depend_on_an_edges_direction_have_no_input_order(family):
-    case, element = Case(n=2), basix.ufl.element(family, "triangle", 1)
-    for each in (element, basix.ufl.mixed_element([case.Q.ufl_element(), element])):
-        function = fem.Function(fem.functionspace(case.mesh, each))
-        for reorder in (rfem.to_input_order, rfem.from_input_order):
-            with pytest.raises(ValueError, match=r"no input order.*Interpolate into a DG space"):
-                reorder(function.function_space, function.x.array)
-
-
-def test_moments_have_an_input_order_until_the_mesh_is_refined():
+def test_a_moment_follows_its_cell_of_the_file():
     case, legendre = Case(n=2), basix.LagrangeVariant.legendre
     element = basix.ufl.element("DG", "triangle", 1, lagrange_variant=legendre)
     function = case.function(lambda x: x[0], fem.functionspace(case.mesh, element))
     means = rfem.to_input_order(function.function_space, function)[::3] * np.sqrt(2)
     assert means == pytest.approx(case.nodes[case.cells, 0].mean(axis=1))
-    function = fem.Function(fem.functionspace(mesh.refine(case.mesh)[0], element))
-    with pytest.raises(ValueError, match="no input order"):
-        rfem.to_input_order(function.function_space, function)
+
+
+def oriented_function(domain, family, degree):
+    """Return a function that is far from any polynomial, so that all its moments count."""
+    cell, gdim = domain.basix_cell(), domain.geometry.dim
+    variant = {"lagrange_variant": basix.LagrangeVariant.legendre, "shape": (gdim,)}
+    element = basix.ufl.element(
+        family.split()[-1], cell, degree, **variant if family == "DG" else {}
+    )
+    if family.startswith("mixed"):
+        element = basix.ufl.mixed_element([basix.ufl.element("P", cell, 3), element])
+    function = fem.Function(fem.functionspace(domain, element))
+    part = function.sub(1) if element.is_mixed else function
+    part.interpolate(lambda x: 1 + x[:gdim] * (x[0] - 2 * x[1] + 3 * x[2]) + x[1::-1].sum(axis=0))
+    if element.is_mixed:
+        function.sub(0).interpolate(lambda x: x[0] + 3 * x[1] ** 3)
+    function.x.scatter_forward()
+    return function
+
+
+def derived(domain, kind):
+    tdim = domain.topology.dim
+    domain.topology.create_entities(1)
+    if kind == "refined":
+        return mesh.refine(domain)[0]
+    if kind == "submesh":
+        cells = mesh.locate_entities(domain, tdim, lambda x: x[0] + x[1] < 1.7)
+        return mesh.create_submesh(domain, tdim, cells)[0]
+    return domain
+
+
+@pytest.mark.parametrize(
+    ("cell", "family", "degree", "kind"),
+    [
+        ("triangle", "RT", 1, "file"),
+        ("triangle", "mixed BDM", 2, "file"),
+        ("quadrilateral", "RTCF", 2, "file"),
+        ("tetrahedron", "N1curl", 2, "file"),
+        ("tetrahedron", "BDM", 2, "file"),
+        ("hexahedron", "NCE", 2, "file"),
+        ("triangle", "RT", 2, "submesh"),
+        ("triangle", "DG", 2, "refined"),
+        ("triangle", "mixed RT", 2, "refined"),
+        ("tetrahedron", "N1curl", 3, "refined"),
+    ],
+)
+def test_oriented_dofs_have_one_order_on_any_number_of_ranks(cell, family, degree, kind):
+    shared, alone = (
+        oriented_function(derived(Case(cell, 2, comm=comm).mesh, kind), family, degree)
+        for comm in (MPI.COMM_WORLD, MPI.COMM_SELF)
+    )
+    whole = rfem.to_input_order(alone.function_space, alone)
+    assert rfem.to_input_order(shared.function_space, shared) == pytest.approx(whole, abs=1e-9)
+    back = rfem.from_input_order(shared.function_space, [whole, -whole])
+    assert back == pytest.approx(np.outer([1, -1], shared.x.array), abs=1e-9)
+    if kind == "file":  # One rank only moves its values, as every release has.
+        assert (np.sort(whole) == np.sort(alone.x.array)).all()
+
+
+@pytest.mark.parametrize(("cell", "family"), [("triangle", "RT"), ("tetrahedron", "N1curl")])
+def test_oriented_dofs_of_a_refined_mesh_do_not_depend_on_how_its_parent_was_listed(cell, family):
+    nodes, cells = mesh_file(cell, 2)
+    found = []
+    for listed in (cells, np.roll(cells[::-1], 1, axis=1)):
+        function = oriented_function(
+            derived(Case(cell, file=(nodes, listed)).mesh, "refined"), family, 2
+        )
+        found.append(rfem.to_input_order(function.function_space, function))
+    assert found[0] == pytest.approx(found[1], abs=1e-9)
 
 
 def test_a_masked_value_becomes_nan():

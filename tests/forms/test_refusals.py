@@ -1,12 +1,14 @@
 """Mistakes are refused at construction, and so is a sketch that cannot be, with the reason."""
 
+from mpi4py import MPI
+
 import basix.ufl
 import numpy as np
 import pytest
 import ufl
 from cases import Case, mesh_file
 from catalogue import FORMS, elastic
-from dolfinx import fem
+from dolfinx import fem, mesh
 from ufl import dot, dx, grad, inner
 
 import rfem_dolfinx as rfem
@@ -214,3 +216,19 @@ def test_a_floating_piece_of_mesh_is_refused(held, vector):
 def test_row_sampling_refuses_by_name_what_the_paper_does_not_define(name, what):
     with pytest.raises(rfem.UnsupportedFormError, match=f"RowSampling .* not for .*{what}"):
         FORMS[name]()[0].sketched(sketch=rfem.RowSampling())
+
+
+def test_facet_integrals_on_prisms_are_refused_as_dolfinx_cannot_assemble_them():
+    domain = mesh.create_unit_cube(MPI.COMM_SELF, 1, 1, 1, mesh.CellType.prism)
+    V, p = fem.functionspace(domain, ("P", 1)), fem.Constant(domain, 1.0)
+    u, v = ufl.TrialFunction(V), ufl.TestFunction(V)
+    a, L = p * u * v * ufl.dx, v * ufl.dx
+    with pytest.raises(RuntimeError, match="Multiple entity types"):
+        fem.form(v * ufl.ds)
+    for forms, options in [
+        ((a + u * v * ufl.ds, L), {}),
+        ((a, v("+") * ufl.dS), {}),
+        ((a, L), {"outputs": [v * ufl.ds]}),
+    ]:
+        with pytest.raises(rfem.UnsupportedFormError, match="cannot assemble on a prism"):
+            rfem.SketchedProblem(*forms, coefficient=p, **options)

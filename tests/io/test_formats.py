@@ -8,11 +8,14 @@ import subprocess
 import sys
 from pathlib import Path
 
+from mpi4py import MPI
+
 import numpy as np
 import pytest
 import ufl
 from cases import Case
 from dolfinx import fem
+from flow import flow
 from plate import plate
 
 import rfem_dolfinx as rfem
@@ -120,3 +123,91 @@ def test_a_file_and_a_pickle_of_format_2_open():
     for model in (rfem.ReducedModel.load(path), pickled):
         assert model.output(xi=xi, parameters={0: [2.0], 1: [1.0]}) == pytest.approx(exact, 1e-4)
     assert problem.output(xi=xi) == pytest.approx(problem.output(xi=xi, rtol=1e-10), rel=1e-4)
+
+
+def flow_outputs(problem, models, arguments, set_flow):
+    """Return the outputs for a new flow: the full model's, the sketch's, and some models'."""
+    (w,), p = arguments["parameters"], arguments["coefficient"]
+    whole = rfem.to_input_order(p.function_space, p)[None]
+    rows = {0: [rfem.to_input_order(w.function_space, set_flow(2.0))]}
+    found = [problem.output(), *(each.output(whole, parameters=rows)[0] for each in models)]
+    return problem.output(rtol=1e-10), found
+
+
+@pytest.mark.ranks
+@pytest.mark.parametrize(("name", "version"), [("format_2_flow.rfem", 2), ("format_3.rfem", 3)])
+def test_a_file_with_a_raviart_thomas_parameter_gives_the_same_numbers(name, version):
+    """They hold `flow`, saved on one rank. The numbers are those of the first one's writer."""
+    forms, arguments, set_flow = flow()
+    problem = rfem.SketchedProblem.load(stored(name, version), *forms, **arguments)
+    models = rfem.ReducedModel.load(FOLDER / name), problem.model
+    for found in flow_outputs(problem, models, arguments, set_flow)[1]:
+        assert found == pytest.approx([0.73089214, 0.43903382], rel=1e-5)
+
+
+@pytest.mark.ranks
+@pytest.mark.parametrize(
+    "options",
+    [
+        {"element": ("N1curl", 2), "cell": "tetrahedron", "n": 2},
+        {"element": ("RT", 2), "refined": True, "n": 2},
+    ],
+    ids=["faces", "refined"],
+)
+def test_an_oriented_parameter_is_saved_for_any_number_of_ranks(options, shared_path):
+    path, comms = shared_path / "flow.rfem", (MPI.COMM_WORLD, MPI.COMM_SELF)
+    forms, arguments, _ = flow(**options)
+    saved = rfem.SketchedProblem(*forms, sketch=rfem.ExactProjection(), **arguments)
+    saved.save(path)
+    model, before = rfem.ReducedModel.load(path), saved.output(rtol=1e-10)
+    assert model.output(np.ones(model._variables.starts[0])) == pytest.approx(before, rel=1e-7)
+    for comm in comms:
+        forms, arguments, set_flow = flow(comm=comm, **options)
+        problem = rfem.SketchedProblem.load(path, *forms, **arguments)
+        exact, found = flow_outputs(problem, [model, problem.model], arguments, set_flow)
+        assert np.array(found) == pytest.approx(np.tile(exact, (3, 1)), rel=1e-6)
+        problem.rebuild()  # At the saved reference.
+        assert problem.output() == pytest.approx(exact, rel=1e-6)
+
+
+@pytest.mark.ranks
+def test_an_oriented_coefficient_keeps_its_prior_and_its_gradient(shared_path):
+    forms, arguments, set_flow = flow(refined=True, n=2)
+    (w,), p = arguments["parameters"], arguments["coefficient"]
+    arguments |= {"coefficient": w, "parameters": [p]}
+    space, modes, xi = w.function_space, [set_flow(1.0), set_flow(-1.0)], np.array([0.3, -0.2])
+    prior = rfem.RandomField.from_modes(space, modes=modes, mean=set_flow(0.5))
+    problem = rfem.SketchedProblem(*forms, prior=prior, sketch=rfem.ExactProjection(), **arguments)
+    problem.save(shared_path / "flow.rfem")
+    loaded = rfem.SketchedProblem.load(shared_path / "flow.rfem", *forms, **arguments)
+    for each in (loaded, problem.model):
+        assert each.output(xi=xi) == pytest.approx(problem.output(xi=xi), rel=1e-9)
+    field, change = (rfem.to_input_order(space, each) for each in modes)
+    ends = problem.output(modes[0] + np.outer([1e-5, -1e-5], modes[1]), rtol=1e-12).sum(axis=1)
+    assert problem.model.gradient(field) @ change == pytest.approx((ends[0] - ends[1]) / 2e-5, 1e-5)
+    prior = rfem.RandomField.from_modes(space, modes=modes, log=True)
+    with pytest.raises(ValueError, match="log=True cannot be saved"):
+        rfem.SketchedProblem(*forms, prior=prior, **arguments).save(shared_path / "flow.rfem")
+
+
+@pytest.mark.filterwarnings("error::rfem_dolfinx.AccuracyWarning")
+@pytest.mark.parametrize("version", [1, 2, 3])
+def test_a_model_of_any_format_warns_of_a_wild_field_alone(version):
+    name = {1: "format_1_models", 2: "format_2_plate", 3: "format_3_models"}[version]
+    then = pickle.loads((FOLDER / f"{name}.pickle").read_bytes())["regions"]
+    model, fields = pickle.loads(then["pickle"]), np.array(then["fields"])
+    wild = np.exp(np.random.default_rng(0).normal(0, 4, fields.shape[1]))
+    for each in (model, pickle.loads(pickle.dumps(model))):
+        assert each.solve_many(fields) == pytest.approx(np.array(then["solutions"]), rel=1e-5)
+        with pytest.warns(rfem.AccuracyWarning):
+            each.solve_many([wild])
+
+
+@pytest.mark.filterwarnings("error::rfem_dolfinx.AccuracyWarning")
+def test_pickles_of_format_3_keep_their_bound_and_their_cells_tensors():
+    then = pickle.loads((FOLDER / "format_3_models.pickle").read_bytes())
+    for name in ("halves", "fibres"):
+        model, fields = pickle.loads(then[name]["pickle"]), then[name]["fields"]
+        assert model.solve_many(fields) == pytest.approx(np.array(then[name]["solutions"]), 1e-6)
+    with pytest.raises(ValueError, match="positive definite tensor"):
+        model.solve_many([[1.0, -0.45]])

@@ -177,8 +177,8 @@ def test_a_damaged_file_is_refused_with_the_reason(saved):
 
 def test_a_newer_format_is_refused_with_the_remedy(saved):
     body = bytearray(saved.read_bytes()[:-32])
-    body[12:16] = struct.pack("<I", 3)
-    assert_refused(saved, body + hashlib.sha256(body).digest(), "version 3, .* newer.*upgrade")
+    body[12:16] = struct.pack("<I", 4)
+    assert_refused(saved, body + hashlib.sha256(body).digest(), "version 4, .* newer.*upgrade")
 
 
 @pytest.mark.ranks

@@ -226,6 +226,18 @@ def test_an_idle_electrode_is_as_good_as_none(tank, z, idle):
 
 
 @pytest.mark.ranks
+def test_an_answer_does_not_depend_on_earlier_calls(tank):
+    """A poor conductor makes the contacts good beside it, which needs a tighter tolerance."""
+    body = tank[0]
+    model, field = body.model(rtol=1e-2), body.field()
+    first, tolerance = model.voltages(CURRENTS, field), model._resistances(field)[1]
+    found = model.voltages(CURRENTS, 1e-6 * field)
+    assert model._resistances(1e-6 * field)[1] < tolerance == model._resistances(field)[1]
+    assert found == pytest.approx(body.model().voltages(CURRENTS, 1e-6 * field), rel=1e-2)
+    assert (model.voltages(CURRENTS, field) == first).all()
+
+
+@pytest.mark.ranks
 def test_a_bad_space_field_or_vector_on_one_rank_raises_on_all(tank):
     body, model = tank
     with pytest.raises(TypeError, match="V must be a FunctionSpace"):

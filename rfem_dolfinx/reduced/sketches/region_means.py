@@ -8,7 +8,7 @@ from rfem_dolfinx.kernels.simd import kernel
 from rfem_dolfinx.reduced.sketches.region_sums import RegionQuadrature
 
 # How many features a term has, and where some of them stand.
-FEATURES, LEVELS, ROUGHNESS, LOWEST, UNRESOLVED = 8, slice(2), 5, 6, 7
+FEATURES, LEVELS, SPREAD, ROUGHNESS, LOWEST, UNRESOLVED = 8, slice(2), 2, 5, 6, 7
 
 
 @dataclass(frozen=True)
@@ -124,7 +124,7 @@ def _features(
         mean = first / count
         out[row, 0] = level[row] + mean
         out[row, 1] = -out[row, 0]
-        out[row, 2] = np.sqrt(max(second / count - mean * mean, 0.0))
+        out[row, SPREAD] = np.sqrt(max(second / count - mean * mean, 0.0))
         out[row, 3] = high - mean
         out[row, 4] = mean - low
         out[row, ROUGHNESS] = np.sqrt(-rough)
