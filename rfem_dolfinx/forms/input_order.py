@@ -49,18 +49,13 @@ class Numbering:
     def local(self, whole: np.ndarray) -> np.ndarray:
         """Return this rank's entries of fields in input order, which lie along the last axis."""
         if self.orientation is not None:
-            whole = _times(self.orientation.from_input, whole)
+            whole = self.orientation.undo(whole)
         return whole.take(self.index, axis=-1)
 
     def pull_back(self, gradient: np.ndarray) -> np.ndarray:
         """Turn a derivative in this rank's entries into its part of one in input order."""
         whole = np.bincount(self.index, gradient, self.total)
         return whole if self.orientation is None else self.orientation.from_input.T @ whole
-
-
-def _times(matrix: Any, fields: np.ndarray) -> np.ndarray:
-    products = (matrix @ fields.reshape(-1, matrix.shape[1]).T).T.reshape(fields.shape)
-    return np.ascontiguousarray(products, fields.dtype if fields.dtype.kind == "f" else None)
 
 
 _known: dict[int, Numbering] = {}
@@ -257,4 +252,4 @@ def to_input_order(space: fem.FunctionSpace, values: Any) -> np.ndarray:
     rows = np.moveaxis(array[..., :owned], -1, 0)
     whole = ranks.gather_rows(order.index[:owned], rows, everywhere=True)
     whole = np.ascontiguousarray(np.moveaxis(np.asarray(whole), 0, -1))
-    return whole if order.orientation is None else _times(order.orientation.to_input, whole)
+    return whole if order.orientation is None else order.orientation.apply(whole)

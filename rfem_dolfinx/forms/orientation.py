@@ -57,6 +57,19 @@ class Orientation:
         ]
         return cls(*(sparse.block_diag(blocks, format="csr") for blocks in zip(*pairs)))
 
+    def apply(self, fields: np.ndarray) -> np.ndarray:
+        """Return fields, which lie along the last axis, in the orientation of input order."""
+        return _times(self.to_input, fields)
+
+    def undo(self, fields: np.ndarray) -> np.ndarray:
+        """Return such fields in DOLFINx's orientation."""
+        return _times(self.from_input, fields)
+
+
+def _times(matrix: sparse.csr_array, fields: np.ndarray) -> np.ndarray:
+    products = (matrix @ fields.reshape(-1, matrix.shape[1]).T).T.reshape(fields.shape)
+    return np.ascontiguousarray(products, fields.dtype if fields.dtype.kind == "f" else None)
+
 
 @dataclass(frozen=True)
 class Frames:

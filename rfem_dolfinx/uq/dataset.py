@@ -13,7 +13,7 @@ from dolfinx import fem
 from rfem_dolfinx.arguments import check_share
 from rfem_dolfinx.errors import ConvergenceError
 from rfem_dolfinx.forms.compat import geometry_of
-from rfem_dolfinx.forms.input_order import numbering, portable_numbering
+from rfem_dolfinx.forms.input_order import numbering
 from rfem_dolfinx.kernels.compile import kernel
 from rfem_dolfinx.parallel.comm import Ranks
 from rfem_dolfinx.parallel.progress import progress_bar
@@ -136,10 +136,13 @@ class _Tables:
         variables = sampler.variables
         readers = {f"parameter_{i}": each.reader for i, each in enumerate(variables.parameters)}
         # The input order of each array that the ranks hold in parts.
-        self._places = {"solutions": solution_places(sampler)[0]}
+        places, _, orientation = solution_places(sampler)
+        self._places, self._orientations = {"solutions": places}, {"solutions": orientation}
         for name, reader in {"fields": sampler.reader, **({} if has_xi else readers)}.items():
             if reader.space is not None:
-                self._places[name] = portable_numbering(reader.space).index[: reader.owned]
+                order = numbering(reader.space)
+                self._places[name] = order.index[: reader.owned]
+                self._orientations[name] = order.orientation
         self._orders = {
             name: np.argsort(places).astype(np.uint32) for name, places in self._places.items()
         }
@@ -183,9 +186,14 @@ class _Tables:
             flat = np.ascontiguousarray(rows.reshape(-1, rows.shape[-1]))
             ordered = np.empty((len(flat), len(places)))
             _take_columns(flat, self._orders[name], ordered)
-            return ordered.reshape(*rows.shape[:-1], len(places))
-        whole = ranks.gather_rows(places, np.moveaxis(rows[..., : len(places)], -1, 0), False)
-        return rows if whole is None else np.moveaxis(whole, 0, -1)
+            whole = ordered.reshape(*rows.shape[:-1], len(places))
+        else:
+            found = ranks.gather_rows(places, np.moveaxis(rows[..., : len(places)], -1, 0), False)
+            if found is None:
+                return rows
+            whole = np.moveaxis(found, 0, -1)
+        orientation = self._orientations[name]
+        return whole if orientation is None else orientation.apply(whole)
 
 
 @kernel

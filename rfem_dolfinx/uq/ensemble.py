@@ -11,7 +11,8 @@ import numpy as np
 from dolfinx import fem
 
 from rfem_dolfinx.forms.compat import geometry_of
-from rfem_dolfinx.forms.input_order import numbering, portable_numbering
+from rfem_dolfinx.forms.input_order import numbering
+from rfem_dolfinx.forms.orientation import Orientation
 from rfem_dolfinx.parallel.comm import Ranks
 from rfem_dolfinx.problem import NonlinearProblem, SketchedProblem
 from rfem_dolfinx.query.sampler import Sampler
@@ -86,7 +87,13 @@ class Ensemble:
         places, total = np.arange(sampler.layout.owned), sampler.layout.owned
         with self.everyone.together():
             if not is_alike:
-                places, total = solution_places(sampler)
+                places, total, orientation = solution_places(sampler)
+                if orientation is not None:
+                    raise ValueError(
+                        "the solution has oriented dofs, as in H(div) and H(curl), whose moments "
+                        "cannot be added over groups that cut the mesh differently: give each "
+                        "rank a whole mesh, or leave out comm"
+                    )
         starts = total * np.arange(max(sampler.loads, 1))
         return self._runs((starts[:, None] + places).ravel(), len(starts) * total)
 
@@ -115,14 +122,15 @@ class Ensemble:
             raise ValueError("the ranks of comm must hold the same mesh")
 
 
-def solution_places(sampler: Sampler) -> tuple[np.ndarray, int]:
-    """Return each owned dof's place in input order, block after block, and their number in all."""
+def solution_places(sampler: Sampler) -> tuple[np.ndarray, int, Orientation | None]:
+    """Return the input order of the blocks in turn: owned dofs' places, total, and orientation."""
     places, total = np.empty(sampler.length, dtype=np.int64), 0
-    for space, own in sampler.blocks:
-        order = portable_numbering(space)
+    orders = [numbering(space) for space, _ in sampler.blocks]
+    for order, (_, own) in zip(orders, sampler.blocks):
         places[own] = total + order.index
         total += order.total
-    return places[: sampler.layout.owned], total
+    orientation = Orientation.joined([each.orientation or each.total for each in orders])
+    return places[: sampler.layout.owned], total, orientation
 
 
 def cell_places(mesh: Any) -> np.ndarray:

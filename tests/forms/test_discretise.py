@@ -2,7 +2,6 @@
 
 import gc
 from contextlib import suppress
-from types import SimpleNamespace
 
 from mpi4py import MPI
 
@@ -18,10 +17,10 @@ from rfem_dolfinx.errors import TooLargeError
 from rfem_dolfinx.forms import point_terms
 from rfem_dolfinx.forms.compat import values_of
 from rfem_dolfinx.forms.discretise import Forms, discretise
-from rfem_dolfinx.forms.input_order import numbering
 from rfem_dolfinx.forms.validate import solution_space
 from rfem_dolfinx.forms.verify import verify
 from rfem_dolfinx.io import fingerprint
+from rfem_dolfinx.io.problem_file import placement_of
 from rfem_dolfinx.linalg import products
 from rfem_dolfinx.offline.reference_field import choose_reference
 
@@ -269,13 +268,12 @@ def test_reading_a_problem_again_takes_no_more_communicators():
 
 def marks_of(c):
     full = read(c)
-    cells = np.asarray(c.mesh.topology.original_cell_index)[full.cells.index]
-    dofs = numbering(c.V).index
-    layout = SimpleNamespace(cells=cells, dofs=dofs, owned=len(dofs), ranks=full.system.ranks)
-    marks = fingerprint.dof_marks(full, layout, 2)
+    placement = placement_of(full)
+    cells, dofs = placement.cells, placement.dofs
+    marks = fingerprint.dof_marks(full, placement, 2)
     arrays = {f"mark_{name}": values[np.argsort(dofs)] for name, (values, _) in marks.items()}
     arrays["mark_mesh"] = fingerprint.mesh_marks(full, 2)[np.argsort(cells)]
-    return full, layout, {"formulas": full.system.admissible.weights.formulas}, arrays
+    return full, placement, {"formulas": full.system.admissible.weights.formulas}, arrays
 
 
 def swap_conditions(c):

@@ -11,7 +11,7 @@ import numpy as np
 import pytest
 import ufl
 from cases import COMM, Case, on_last_rank
-from dolfinx import fem
+from dolfinx import fem, mesh
 
 import rfem_dolfinx as rfem
 
@@ -245,3 +245,18 @@ def test_a_writer_that_is_killed_a_dozen_times_ends_with_the_same_data(tmp_path)
     write(path)
     assert_same(read(path), whole)
     assert not list(tmp_path.rglob("*.partial"))
+
+
+@pytest.mark.ranks
+def test_oriented_solutions_and_fields_are_written_in_input_order(shared_path):
+    domain = Case(n=2).mesh
+    domain.topology.create_entities(1)
+    space = fem.functionspace(mesh.refine(domain)[0], ("RT", 1))
+    u, v, flow = ufl.TrialFunction(space), ufl.TestFunction(space), fem.Function(space)
+    flow.interpolate(lambda x: 1 + x[:2])
+    a, L = 2 * ufl.inner(u, v) * ufl.dx, ufl.inner(flow, v) * ufl.dx
+    problem, field = rfem.SketchedProblem(a, L, coefficient=flow), flow.x.array.copy()
+    rfem.write_dataset(problem, lambda _: field, 2, shared_path / "set", seed=0)
+    found, whole = read(shared_path / "set"), np.tile(rfem.to_input_order(space, field), (2, 1))
+    assert found["fields"] == pytest.approx(whole)
+    assert found["solutions"] == pytest.approx(whole / 2, abs=1e-8)
