@@ -11,6 +11,7 @@ import pytest
 
 def pytest_configure(config):
     config.addinivalue_line("markers", "ranks: test_under_mpi.py runs it under mpiexec too")
+    config.addinivalue_line("markers", "conda: scripts/test_conda.sh runs it with conda's packages")
 
 
 def pytest_collection_finish(session):

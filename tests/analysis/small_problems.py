@@ -5,13 +5,19 @@ from functools import cached_property
 
 from mpi4py import MPI
 
+import dolfinx
 import numpy as np
 import ufl
-from dolfinx import fem, mesh
+from dolfinx import fem, graph, mesh
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from rfem_dolfinx import analysis
+
+
+def on_the_first_rank(comm, ranks, kinds, cells, *_):
+    count = len(cells[0]) // dolfinx.cpp.mesh.cell_num_vertices(kinds[0])
+    return graph.adjacencylist(np.zeros((count, 1), dtype=np.int32))._cpp_object
 
 
 @dataclass
@@ -32,7 +38,9 @@ class SmallProblem:
     def __post_init__(self):
         create = (mesh.create_unit_interval, mesh.create_unit_square, mesh.create_unit_cube)
         comm = MPI.COMM_WORLD if self.parallel else MPI.COMM_SELF
-        domain = create[self.dimension - 1](comm, *[self.cells] * self.dimension)
+        # ParMETIS, which conda's DOLFINx cuts meshes with, fails where no cell has a neighbour.
+        options = {"partitioner": on_the_first_rank} if self.cells == 1 and self.parallel else {}
+        domain = create[self.dimension - 1](comm, *[self.cells] * self.dimension, **options)
         self.V = fem.functionspace(domain, ("Lagrange", 1))
         unit = self.V.tabulate_dof_coordinates()[:, : self.dimension].copy()
         self.is_fixed = {

@@ -134,6 +134,7 @@ def test_bad_field_is_named_and_leaves_the_problem_usable():
     assert problem.error_report() == before
 
 
+@pytest.mark.conda
 def test_report_under_mpi():
     script = Path(__file__).with_name("report_on_ranks.py")
     command = ["mpiexec", "-n", "2", sys.executable, "-m", "mpi4py", str(script)]

@@ -152,6 +152,7 @@ def test_a_constraint_of_the_wrong_kind_or_space_is_refused():
 
 
 @pytest.mark.ranks
+@pytest.mark.conda
 @pytest.mark.parametrize("kind", ["periodic", "slip"])
 def test_a_multi_point_constraint_gives_the_answers_of_dolfinx_mpc(kind):
     dolfinx_mpc = pytest.importorskip("dolfinx_mpc", reason="only conda-forge has dolfinx_mpc")
