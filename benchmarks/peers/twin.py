@@ -100,12 +100,12 @@ class Twin:
         """The adjoint z, weights w, and the derivative of L(z) - a(u, z) + w' outputs(u)."""
         space = self.u.function_space
         adjoint = fem.Function(space)
-        total = ufl.action(_pinned(self._L) - ufl.action(_pinned(self._a), self.u), adjoint)
+        total = ufl.action(pinned(self._L) - ufl.action(pinned(self._a), self.u), adjoint)
         factors = {}
         for index, output in enumerate(self._outputs):
             if isinstance(output, ufl.Form) and self._coefficient in output.coefficients():
                 factors[index] = fem.Constant(space.mesh, 0.0)
-                total += factors[index] * ufl.action(_pinned(output), self.u)
+                total += factors[index] * ufl.action(pinned(output), self.u)
         return adjoint, factors, fem.form(ufl.derivative(total, self._coefficient))
 
     def _rows_of(self, output: Any) -> Callable[[], np.ndarray | scipy.sparse.csr_matrix]:
@@ -134,7 +134,7 @@ class Twin:
                 _assign(part, values)
 
 
-def _pinned(form: ufl.Form) -> ufl.Form:
+def pinned(form: ufl.Form) -> ufl.Form:
     """Fix a form's quadrature rules. UFL would give its derivative others, and so another value."""
     integrals = []
     for integral in form.integrals():

@@ -14,6 +14,7 @@ SUITES = {
     "any_form": "convection, Helmholtz, mixed Darcy, interior penalty and Stokes",
     "steps": "transients and nonlinear problems, beside DOLFINx's own loops",
     "outputs": "point outputs, gradients and saved problems",
+    "derivatives": "gradients of batches, through JAX, and scripts that take Hessians",
     "montecarlo": "the mean of an output to 0.5%",
     "prior": "queries in the coordinates of a random field",
     "tank": "voltages and Jacobians of the complete electrode model",

@@ -4,7 +4,8 @@ import numpy as np
 from scipy import sparse
 
 from rfem_dolfinx.full.coordinates import Coordinates
-from rfem_dolfinx.full.linearisation import Linearisation, products
+from rfem_dolfinx.full.coupling import products
+from rfem_dolfinx.full.linearisation import Linearisation
 from rfem_dolfinx.full.settling import Response
 
 

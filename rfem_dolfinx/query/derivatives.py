@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from rfem_dolfinx.discrete.block import Block
+from rfem_dolfinx.full import jacobian
 from rfem_dolfinx.full.linearisation import Linearisation, require_room
 from rfem_dolfinx.parallel.threads import limited_blas, thread_count
 from rfem_dolfinx.query.driver import Driver
@@ -88,7 +89,7 @@ def jacobians(
     data = at.solved.inverse.systems.data
     with limited_blas(assembler.layout.ranks):
         wrt = [coordinates(driver.discretisation, each, data) for each in targets]
-        return at.jacobians(wrt, of_loads, of_outputs)
+        return jacobian.jacobians(at, wrt, of_loads, of_outputs)
 
 
 def precise_route(driver: Driver, rtol: float | None) -> Route:

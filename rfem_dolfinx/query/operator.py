@@ -12,6 +12,7 @@ from rfem_dolfinx.discrete.block import Block
 from rfem_dolfinx.discrete.fields import real_array
 from rfem_dolfinx.full.coordinates import Coordinates
 from rfem_dolfinx.full.hessian import Hessian
+from rfem_dolfinx.full.jacobian import JacobianProducts
 from rfem_dolfinx.full.linearisation import MOST_VECTORS
 from rfem_dolfinx.parallel.comm import Ranks
 from rfem_dolfinx.parallel.threads import limited_blas
@@ -115,13 +116,14 @@ class Operators:
         """Return the derivative of the outputs, load after load."""
         (length,), wrt = target.shape, self._coordinates(target)
         shape = self._assembler.load_count, self._assembler.output_count
+        products = JacobianProducts(self._at, wrt)
 
         def forward(rows: np.ndarray) -> np.ndarray:
-            return self._at.changes(wrt, rows).reshape(len(rows), -1)
+            return products.forward(rows).reshape(len(rows), -1)
 
         def backward(rows: np.ndarray) -> np.ndarray:
             self._ranks.require_same("vector", rows)
-            return self._at.transposed(wrt, rows.reshape(len(rows), *shape))[:, :length]
+            return products.backward(rows.reshape(len(rows), *shape))[:, :length]
 
         return self._operator(
             (shape[0] * shape[1], length), forward, backward, shape[0], wrt.values
