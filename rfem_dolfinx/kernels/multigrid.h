@@ -1,9 +1,8 @@
 /* The types of the multigrid's kernels.
 
-The loader defines REAL, the type of a number, and BITS, an unsigned one as large;
-LANES, the number of systems; WIDTH, the number of
-their matrices, which is one or LANES; BLOCK and MOTIONS, the dofs of a fine node and of a coarse
-one; and REACH, the coarse dofs that a dof draws on.
+The loader defines REAL, the type of a number, and BITS, an unsigned one as large; LANES, the number
+of systems; WIDTH, the number of their matrices, which is one or LANES; BLOCK and MOTIONS, the dofs
+of a fine node and of a coarse one; and REACH, the coarse dofs that a dof draws on.
 
 A matrix is L + D + L', and its values are the rows of L and then D. */
 

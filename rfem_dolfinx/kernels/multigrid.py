@@ -1,19 +1,20 @@
 """The way into the C kernels of conjugate gradients and its multigrid."""
 
 import ctypes
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
+from functools import cache
 from typing import Any
 
 import numpy as np
 
-from rfem_dolfinx.kernels.native import library
+from rfem_dolfinx.kernels import native
 
 
 class Kernels:
-    """The functions of one C file. They take contiguous arrays, None, integers and floats."""
+    """The functions of one C file. They take what `native.call` does, and None."""
 
     def __init__(self, name: str, **macros: int | str) -> None:
-        self._library = library(name, **macros)
+        self._library = native.library(name, **macros)
 
     def __getattr__(self, name: str) -> Callable[..., None]:
         function = getattr(self._library, name)
@@ -25,23 +26,20 @@ class Kernels:
         return call
 
 
+@cache
 def kernels(name: str, dtype: type, width: int, lanes: int, **sizes: int) -> Kernels:
     """Load a file that includes ``multigrid.h``, which explains the numbers."""
     real, bits = ("float", "uint32_t") if dtype is np.float32 else ("double", "uint64_t")
     return Kernels(name, REAL=real, BITS=bits, WIDTH=width, LANES=lanes, **sizes)
 
 
-def record(*fields: int | np.ndarray) -> np.ndarray:
-    """Return a C struct of 64-bit integers and pointers. The arrays must outlive it."""
-    numbers = [each.ctypes.data if isinstance(each, np.ndarray) else each for each in fields]
-    return np.array(numbers, dtype=np.uint64)
+def addresses(rows: Iterable[np.ndarray | None]) -> np.ndarray:
+    """Return an array of pointers to some rows, which must outlive it."""
+    return np.array([0 if row is None else native.argument(row).value for row in rows], np.uint64)
 
 
 def _argument(value: Any) -> Any:
-    if isinstance(value, np.ndarray):
-        if value.size and value.flags.writeable:  # This way takes a fifth of the time.
-            return ctypes.byref(ctypes.c_char.from_buffer(value))
-        return ctypes.c_void_p(value.ctypes.data)
-    if value is None:
-        return None
-    return ctypes.c_double(value) if isinstance(value, float) else ctypes.c_int64(value)
+    # A step makes a dozen calls, and this way to an address takes a fifth of the time.
+    if isinstance(value, np.ndarray) and value.size and value.flags.writeable:
+        return ctypes.byref(ctypes.c_char.from_buffer(value))
+    return None if value is None else native.argument(value)

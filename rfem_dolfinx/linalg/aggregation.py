@@ -11,7 +11,8 @@ from operator import add
 import numpy as np
 from scipy import linalg, sparse
 
-from rfem_dolfinx.kernels.multigrid import Kernels, record
+from rfem_dolfinx.kernels.multigrid import Kernels
+from rfem_dolfinx.kernels.native import Record
 from rfem_dolfinx.linalg.layout import Layout
 from rfem_dolfinx.linalg.motions import Motions
 from rfem_dolfinx.linalg.networks import Networks, networks
@@ -70,12 +71,19 @@ class Grid:
     transfer: Transfer | None = None
 
     @cached_property
-    def record(self) -> np.ndarray:
+    def record(self) -> Record:
         """The kernels' ``Grid``."""
         pattern, way = self.pattern, self.transfer
-        ends = (0, 0) if way is None else (way.targets, way.factors)
-        arrays = pattern.starts, pattern.columns, self.unknown, self.mass
-        return record(pattern.size, self.owned, *arrays, *ends)
+        return Record(
+            size=pattern.size,
+            owned=self.owned,
+            starts=pattern.starts,
+            columns=pattern.columns,
+            unknown=self.unknown,
+            mass=self.mass,
+            targets=0 if way is None else way.targets,
+            factors=0 if way is None else way.factors,
+        )
 
     @cached_property
     def envelope(self) -> np.ndarray:

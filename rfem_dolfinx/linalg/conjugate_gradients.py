@@ -9,7 +9,7 @@ from itertools import islice
 
 import numpy as np
 
-from rfem_dolfinx.kernels.multigrid import record
+from rfem_dolfinx.kernels.multigrid import addresses
 from rfem_dolfinx.kernels.simd import aligned
 from rfem_dolfinx.linalg.aggregation import Grid
 from rfem_dolfinx.linalg.hierarchy import Hierarchy
@@ -113,7 +113,7 @@ class ConjugateGradients:
     ) -> tuple[np.ndarray, np.ndarray]:
         """Find the guesses' residuals. Return each lane's unit, and the totals of ``residual``."""
         layout, run, pattern, right = self._layout, self._run, self._grid.pattern, self._cycle.right
-        rows, peaks = (record(*solutions), record(*loads)), np.empty((2, len(loads)))
+        rows, peaks = (addresses(solutions), addresses(loads)), np.empty((2, len(loads)))
         for each, peak in zip(rows, peaks):
             run.peaks(pattern.size, each, peak)
         peaks = layout.ranks.max(np.where(np.isnan(peaks), np.inf, peaks))
@@ -160,7 +160,7 @@ class ConjugateGradients:
 
     def _finish(self, solutions: list[np.ndarray], units: np.ndarray, kept: np.ndarray) -> None:
         """Write the lanes that are ``kept`` into their rows."""
-        rows = record(*(row if keep else 0 for row, keep in zip(solutions, kept)))
+        rows = addresses(row if keep else None for row, keep in zip(solutions, kept))
         vectors = self._guess, self._correction
         self._run.from_lanes(len(self._guess), self._grid.unknown, *vectors, units, rows)
         for lane in np.flatnonzero(kept) if self._null is not None else ():

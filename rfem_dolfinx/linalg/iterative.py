@@ -5,7 +5,7 @@ from functools import cached_property, partial
 
 import numpy as np
 
-from rfem_dolfinx.kernels.simd import register_width
+from rfem_dolfinx.kernels.native import register_bytes
 from rfem_dolfinx.linalg import workers
 from rfem_dolfinx.linalg.aggregation import Grid, coarsen
 from rfem_dolfinx.linalg.conjugate_gradients import ConjugateGradients
@@ -26,13 +26,16 @@ _MANY_LOADS = 6
 _SINGLE_RANGE = 1e15
 # The least budget of steps, and the greatest.
 _LEAST_STEPS, _MOST_STEPS = 200, 2000
-# A step waits on memory. It takes as long as this many of a factorisation's multiply-adds for each
-# entry below the diagonal, and for each unknown.
-_STEP_ENTRY_WORK, _STEP_UNKNOWN_WORK = 25, 80
+# What follows was timed on cubes of a thousand to 40,000 dofs, against the factorisation in lanes.
+# A step in float32 waits on memory. It takes as long as so many multiply-adds for each entry below
+# the diagonal and for each unknown, and so many more in Python.
+_STEP_ENTRY_WORK, _STEP_UNKNOWN_WORK, _STEP_WORK = 25, 100, 5e5
 # The steps for each digit: a constant, and a share of the unknowns along one side.
-_STEPS_PER_DIGIT, _STEPS_PER_SIDE = 2.0, 0.12
-# The sweeps smooth a vector problem less well, and it takes so many times more steps.
-_VECTOR_STEPS = 3.0
+_STEPS_PER_DIGIT, _STEPS_PER_SIDE = 2.0, 0.03
+# A vector problem takes so many times more steps, and setting up takes as long as so many.
+_VECTOR_STEPS, _SET_UP_STEPS = 1.5, 6.0
+# Below about this tolerance the steps are in float64, and take so many times longer.
+_SINGLE_RTOL, _DOUBLE_WORK = 1e-5, 1.7
 
 type _Shape = tuple[int, int, type]
 
@@ -42,13 +45,15 @@ def work(pattern: Pattern, layout: Layout, rtol: float, loads: int = 1) -> float
     side = (layout.unknowns / layout.block) ** (1 / layout.dimension)
     steps = digits(rtol) * (_STEPS_PER_DIGIT + _STEPS_PER_SIDE * side)
     steps *= _VECTOR_STEPS if layout.block > 1 else 1.0
-    return float(loads * steps * step_work(pattern, layout))
+    step = step_work(pattern, layout, loads) * (_DOUBLE_WORK if rtol < _SINGLE_RTOL else 1.0)
+    return float((_SET_UP_STEPS + loads * steps) * step)
 
 
-def step_work(pattern: Pattern, layout: Layout) -> float:
-    """Return the same for one step. Collective."""
-    entries = layout.ranks.sum(len(pattern.columns))
-    return float(_STEP_ENTRY_WORK * entries + _STEP_UNKNOWN_WORK * layout.unknowns)
+def step_work(pattern: Pattern, layout: Layout, loads: int = 1) -> float:
+    """Return the same for one step of each load, in float32. Collective."""
+    # The loads of one matrix share its way from memory.
+    entries = layout.ranks.sum(len(pattern.columns)) / (2 if loads >= _MANY_LOADS else 1)
+    return float(_STEP_ENTRY_WORK * entries + _STEP_UNKNOWN_WORK * layout.unknowns + _STEP_WORK)
 
 
 def digits(rtol: float) -> float:
@@ -110,9 +115,10 @@ class IterativeSolver:
 
     def _shape(self, fields: int, loads: int, dtype: type) -> _Shape:
         """Return how many matrices a block has, how many lanes, and their type."""
-        shapes = [(1, len(register_width(dtype)), dtype)] if loads > _FEW else []
+        size = np.dtype(dtype).itemsize
+        shapes = [(1, register_bytes() // size, dtype)] if loads > _FEW else []
         if loads < _MANY_LOADS and fields > _FEW:
-            width = _FIELD_BYTES // np.dtype(dtype).itemsize
+            width = _FIELD_BYTES // size
             shapes.insert(0, (width, width, dtype))
         fitting = (each for each in shapes if self._bytes(*each) <= workers.MEMORY_LIMIT)
         return next(fitting, (1, 1, dtype))

@@ -3,11 +3,15 @@
 from dataclasses import replace
 from functools import cache
 
+import dense_systems
 import numpy as np
 import pytest
 import ufl
 from cases import Case
+from dense_systems import Columns, layout_of, on_one_pattern
 from dolfinx import fem
+from hypothesis import given, settings
+from hypothesis import strategies as st
 from systems import Full
 
 from rfem_dolfinx.linalg import workers
@@ -98,6 +102,29 @@ def test_matrices_with_no_row_sums_are_solved_too():
     fields, reference = case.fields(3), full.matrices(np.ones((1, len(case.p.x.array))))
     solver = IterativeSolver(replace(full.pattern, row_sums=None), full.layout, reference)
     assert case.error(full.solve(solver, fields, 1e-6)[0], case.exact(fields)) <= 1e-6
+
+
+@settings(max_examples=40, deadline=None, derandomize=True, database=None)
+@given(
+    size=st.integers(1, 300),
+    density=st.sampled_from([0.0, 0.005, 0.02, 0.3]),
+    held=st.sampled_from([0.0, 0.2, 1.0]),
+    count=st.sampled_from([1, 3]),
+    seed=st.integers(0, 2**16),
+)
+def test_any_network_is_solved_as_lapack_solves_it(size, density, held, count, seed):
+    generator = np.random.default_rng(seed)
+    linked = np.tril(generator.random((size, size)) < density, -1)
+    lower = generator.lognormal(size=(count, size, size)) * linked
+    links = lower + lower.swapaxes(1, 2)
+    matrices = np.eye(size) * (0.01 + links.sum(axis=1, keepdims=True)) - links
+    (pattern, columns), free = on_one_pattern(matrices), generator.random(size) >= held
+    solver = IterativeSolver(pattern, layout_of(free), Columns(columns.values[:, :1]))
+    forces, found = generator.normal(size=(2, count, 1, size))
+    wanted = dense_systems.exact(matrices, free, forces, found)
+    errors = solver.factor(columns).solve(forces, found, 1e-3).errors
+    gaps, sizes = (np.linalg.norm(each, axis=(1, 2)) for each in (found - wanted, wanted))
+    assert errors.max() <= 1e-3 and (gaps <= errors * sizes + 1e-12).all()
 
 
 def test_a_result_does_not_depend_on_what_was_solved_before():

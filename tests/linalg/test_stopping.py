@@ -137,11 +137,12 @@ def test_a_small_walled_off_source_is_found():
 
 
 def test_a_field_that_makes_a_solid_incompressible_is_seen_through():
-    case = posed(solid((8, 8, 8), (1, 1, 1)), 1, True, lambda x: x[0] < 1e-9, lambda x: x, (2,))
-    fields = np.array([np.tile([1.0, bulk], len(case.points)) for bulk in (30, 100, 300)])
-    # The error is the softest kind, under a little noise that fills the residual.
-    noise = np.random.default_rng(0).standard_normal(3 * 9**3) * (case.exact(fields[:1]) != 0)
-    assert shares(case, fields, 0.1, lambda exact: exact * (1.3 + 1e-4 * noise)).max() <= 1
+    domain = solid((10, 10, 10), (1, 1, 1))
+    case = posed(domain, 1, True, lambda x: x[0] < 1e-9, lambda x: 1 + 0 * x, (2,))
+    fields = np.array([np.tile([1.0, bulk], len(case.points)) for bulk in (100, 300, 1000)])
+    # The error keeps the volume, and so is all but lost under a little noise in the residual.
+    noise = np.random.default_rng(0).standard_normal(3 * 11**3) / np.sqrt(fields[:, 1:2])
+    assert shares(case, fields, 0.1, lambda exact: exact * (1.3 + 1e-3 * noise)).max() <= 1
 
 
 @settings(max_examples=30, deadline=None, derandomize=True, database=None)

@@ -23,8 +23,8 @@ _NOISE = 1e-7
 # The most loads whose sensitivities are taken. Each costs a pass over the cells.
 _MOST_STATES = 32
 
-# Tighter solves of the sensitivities give no better basis.
-_ROUGH = 1e-2
+# Tighter solves of the sensitivities give no better basis. True errors are far below this bound.
+_ROUGH = 0.1
 
 
 @dataclass(frozen=True)
