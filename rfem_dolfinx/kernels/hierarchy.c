@@ -27,8 +27,8 @@ void galerkin(const Grid *fine, const Grid *next, const int32_t *shifts, const e
       FETCH(values + k, 1);
       if (shift == INT32_MIN) continue;
       if (MOTIONS == 1) { /* A branch would cost more than the sum. */
-        const int64_t high = MAX(home, first), across = c.starts[high] + shift + home + first - high;
-        const int64_t within = -(home == first);
+        const int64_t high = MAX(home, first), within = -(home == first);
+        const int64_t across = c.starts[high] + shift + home + first - high;
         coarse[(across & ~within) | ((diagonal + home) & within)] += value;
       } else if (first < home) {
         entry *rows[REACH];
@@ -39,13 +39,15 @@ void galerkin(const Grid *fine, const Grid *next, const int32_t *shifts, const e
           UNROLL(s, REACH) rows[s][other] += part * factors[s];
         }
       } else if (first >= home + MOTIONS) UNROLL(t, REACH) {
-        entry *other = coarse + c.starts[g.targets[at + t]] + shift, part = value * g.factors[at + t];
+        entry *other = coarse + c.starts[g.targets[at + t]] + shift;
+        const entry part = value * g.factors[at + t];
         UNROLL(s, REACH) other[mine[s]] += part * factors[s];
       } else UNROLL(t, REACH) own[g.targets[at + t] - home] += value * g.factors[at + t];
     }
     UNROLL(s, REACH) UNROLL(j, MOTIONS) {
       const int64_t high = MAX(mine[s], home + j), low = mine[s] + home + j - high;
-      coarse[high == low ? diagonal + high : c.starts[high + 1] - high + low] += own[j] * factors[s];
+      const int64_t place = high == low ? diagonal + high : c.starts[high + 1] - high + low;
+      coarse[place] += own[j] * factors[s];
     }
   }
   EACH(i, c.size) coarse[diagonal + i] *= 2;
