@@ -29,7 +29,7 @@ _LEAST_STEPS, _MOST_STEPS = 200, 2000
 # What follows was timed on cubes of a thousand to 40,000 dofs, against the factorisation in lanes.
 # A step in float32 waits on memory. It takes as long as so many multiply-adds for each entry below
 # the diagonal and for each unknown, and so many more in Python.
-_STEP_ENTRY_WORK, _STEP_UNKNOWN_WORK, _STEP_WORK = 25, 100, 5e5
+_STEP_ENTRY_WORK, _STEP_UNKNOWN_WORK, _STEP_WORK = 25, 80, 5e5
 # The steps for each digit: a constant, and a share of the unknowns along one side.
 _STEPS_PER_DIGIT, _STEPS_PER_SIDE = 2.0, 0.03
 # A vector problem takes so many times more steps, and setting up takes as long as so many.
@@ -45,15 +45,16 @@ def work(pattern: Pattern, layout: Layout, rtol: float, loads: int = 1) -> float
     side = (layout.unknowns / layout.block) ** (1 / layout.dimension)
     steps = digits(rtol) * (_STEPS_PER_DIGIT + _STEPS_PER_SIDE * side)
     steps *= _VECTOR_STEPS if layout.block > 1 else 1.0
-    step = step_work(pattern, layout, loads) * (_DOUBLE_WORK if rtol < _SINGLE_RTOL else 1.0)
+    step = step_work(pattern, layout, loads) + _STEP_WORK
+    step *= _DOUBLE_WORK if rtol < _SINGLE_RTOL else 1.0
     return float((_SET_UP_STEPS + loads * steps) * step)
 
 
 def step_work(pattern: Pattern, layout: Layout, loads: int = 1) -> float:
-    """Return the same for one step of each load, in float32. Collective."""
+    """Return the same for the kernels of one load's step, in float32. Collective."""
     # The loads of one matrix share its way from memory.
     entries = layout.ranks.sum(len(pattern.columns)) / (2 if loads >= _MANY_LOADS else 1)
-    return float(_STEP_ENTRY_WORK * entries + _STEP_UNKNOWN_WORK * layout.unknowns + _STEP_WORK)
+    return float(_STEP_ENTRY_WORK * entries + _STEP_UNKNOWN_WORK * layout.unknowns)
 
 
 def digits(rtol: float) -> float:
