@@ -144,6 +144,12 @@ def test_heat_matches_the_series_solution(run):
     assert 0 < low < high < 1
 
 
+def test_homogenised_tensors_are_symmetric_and_within_their_bounds(run):
+    text = run("homogenisation")
+    assert numbers("Within the bounds: #%", text) == 100
+    assert numbers("asymmetry of a tensor: #", text) < 1e-10
+
+
 def test_topology_stiffens_the_beam_and_reports_its_true_compliance(run):
     text = run("topology")
     first, last = numbers("# at first, # at the end", text)
