@@ -1,5 +1,6 @@
 """Fields with their accurate solutions, against which every error is measured."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 from mpi4py import MPI  # noqa: F401 (MPI must be loaded before DOLFINx)
@@ -53,8 +54,13 @@ class Sample:
         return Sample(self.fields, self.exact, weight, key)
 
 
-def solved_sample(case: Case, fields: np.ndarray) -> Sample:
-    """Return the fields with their accurate solutions, from disk if possible, and the L2 norm."""
+def solved_sample(
+    case: Case, fields: np.ndarray, exact: Callable[[np.ndarray], np.ndarray] | None = None
+) -> Sample:
+    """Return the fields with their accurate solutions, from disk if possible, and the L2 norm.
+
+    A form that is not symmetric needs its own ``exact`` solver.
+    """
     v, u = case.a.arguments()
     mass = fem.assemble_matrix(fem.form(ufl.inner(u, v) * ufl.dx))
     load = fem.assemble_vector(fem.form(case.L)).array
@@ -63,6 +69,8 @@ def solved_sample(case: Case, fields: np.ndarray) -> Sample:
     key = digest(fields, case.a.signature(), load, case.mesh.geometry.x, case.space.dofmap.list)
 
     def solve() -> dict[str, np.ndarray]:
+        if exact is not None:
+            return {"exact": np.array([exact(field).copy() for field in fields])}
         solver = Stock(case)
         solver.use(DIRECT["mumps"] if case.mesh.topology.dim == 2 else {"pc_type": "icc"})
         return {"exact": np.array([solver.solve(field, 1e-12).copy() for field in fields])}

@@ -1,6 +1,7 @@
 """Chooses a problem's assembler: the one from weights if it can serve, else that for any form."""
 
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -9,12 +10,14 @@ from rfem_dolfinx.discrete.expansion import Expansion
 from rfem_dolfinx.discrete.parameters import ParameterSpace
 from rfem_dolfinx.errors import TooLargeError, UnsupportedFormError
 from rfem_dolfinx.forms.any_form import AnyForm
+from rfem_dolfinx.forms.bilinear_form import read_operator
 from rfem_dolfinx.forms.changes import Watch
 from rfem_dolfinx.forms.definition import Forms
 from rfem_dolfinx.forms.discretise import Discretisation, discretise
 from rfem_dolfinx.forms.full_problem import FullProblem
 from rfem_dolfinx.forms.probes import references, with_probe
 from rfem_dolfinx.forms.variables import Sources, parameter_space
+from rfem_dolfinx.forms.verify import verify
 from rfem_dolfinx.offline.build import OfflineOptions
 from rfem_dolfinx.offline.reference_field import choose_reference
 from rfem_dolfinx.query.driver import Driver
@@ -36,13 +39,19 @@ def prepare(
     """
     field = _typical_field(variables, plan.training) if reference is None else reference
     try:
-        model = with_prior(discretise(forms), variables.expansion)
+        model = discretise(forms, partial(read_operator, symmetric=False))
+        model = with_prior(model, variables.expansion)
         if not (plan.named or request.route == "sketch"):
             _require_energy(model, next(references(forms, model.sources, variables, field)))
-        row = choose_reference(model, reference, plan.training, field)
+        if model.operator.transport is None:
+            row = choose_reference(model, reference, plan.training, field)
     except (UnsupportedFormError, TooLargeError) as error:
         refusal = str(error)
     else:
+        if model.operator.transport is not None:
+            return _for_any_form(
+                forms, variables, request, plan, field, "a is not symmetric", model
+            )
         driver = Driver(model, request, replace(plan, reference=row))
         method = driver.method
         try:
@@ -69,6 +78,7 @@ def _for_any_form(
     plan: OfflineOptions,
     field: Any,
     refusal: str,
+    weighted: Discretisation | None = None,
 ) -> Driver:
     sources, ranks = (
         Sources(forms.coefficient, forms.parameters),
@@ -88,6 +98,7 @@ def _for_any_form(
             watch=watch,
             places=tuple(compiled.joint.places),
             refusal=refusal,
+            sketched=weighted if weighted and _holds_at(weighted, row) else None,
         )
         driver = Driver(problem, request, replace(plan, reference=row))
         if is_regular(driver.full, row, driver.method):
@@ -96,6 +107,17 @@ def _for_any_form(
     if forms.F is not None:  # Its tangent may well be regular at the states that queries reach.
         return driver
     raise singular(problem)
+
+
+def _holds_at(model: Discretisation, row: np.ndarray) -> bool:
+    """Tell whether weighted terms are admissible at a row, and are what DOLFINx assembles."""
+    if model.system.ranks.any(model.system.admissible.complaint(row, "")):
+        return False
+    try:
+        verify(model, row)
+    except UnsupportedFormError:
+        return False
+    return True
 
 
 def with_prior(model: Discretisation, expansion: Expansion | None) -> Discretisation:

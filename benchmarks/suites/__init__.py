@@ -13,6 +13,7 @@ SUITES = {
     "forms": "P2 elements, elasticity and exp(m)",
     "any_form": "convection, Helmholtz, mixed Darcy, interior penalty and Stokes",
     "steps": "transients and nonlinear problems, beside DOLFINx's own loops",
+    "convection": "the ball with a stream through it",
     "outputs": "point outputs, gradients and saved problems",
     "derivatives": "gradients of batches, through JAX, and scripts that take Hessians",
     "montecarlo": "the mean of an output to 0.5%",

@@ -36,9 +36,9 @@ class Signs:
     optional: tuple[int, ...] = ()
 
 
-def read_operator(tables: LeafTables) -> tuple[Operator, Signs]:
+def read_operator(tables: LeafTables, symmetric: bool = True) -> tuple[Operator, Signs]:
     """Extract the operator from the user's form, or say which term is not supported. Collective."""
-    operator, source = integrated_operator(tables, keep_sums=True)
+    operator, source = integrated_operator(tables, keep_sums=True, symmetric=symmetric)
     operator, signs = expanded_operator(folded(operator, tables), source, tables)
     optional = _optional(operator, signs.coupled, tables.setting.ranks)
     positive = tuple(each and t not in optional for t, each in enumerate(signs.positive))

@@ -133,6 +133,7 @@ def _admissible(
     firm = [term for t, term in enumerate(operator.terms) if t not in signs.optional]
     firm += [operator.fixed] if operator.fixed else []
     held = ranks.any(not conditions.free.all()) or not all(t.ignores_constants for t in firm)
+    held = held or operator.transport is not None
     return Admissible(
         weights=Weights([term.weight for term in every], tables.leaves()),
         operator_terms=len(operator.terms),
@@ -243,7 +244,7 @@ def _constants(
     """Return the null space if the problem is a scalar pure Neumann one."""
     space = forms.space
     terms = [*operator.terms, *([operator.fixed] if operator.fixed else [])]
-    if ranks.any(not free.all()) or space.dofmap.bs > 1:
+    if ranks.any(not free.all()) or space.dofmap.bs > 1 or operator.transport is not None:
         return None
     if not all(term.ignores_constants for term in terms):
         return None

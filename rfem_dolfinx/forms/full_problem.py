@@ -29,6 +29,8 @@ class FullProblem:
         places: Where each of the solution's spaces has its dofs in a row.
         refusal: Why the problem is no sum of weighted terms, or an empty string.
         approximate: In a nonlinear problem, the assembler of the user's own J, if there is one.
+        sketched: The problem as weighted terms beside a `Transport`, if only that keeps it from
+            being such a sum. The sketch is built from those.
     """
 
     forms: Forms
@@ -39,6 +41,7 @@ class FullProblem:
     places: tuple[np.ndarray | slice, ...] = (slice(None),)
     refusal: str = ""
     approximate: Assembler | None = None
+    sketched: "FullProblem | None" = None
 
     @property
     def reader(self) -> FieldReader:

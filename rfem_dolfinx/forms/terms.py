@@ -8,9 +8,19 @@ from typing import Any
 import numpy as np
 import ufl
 from dolfinx import fem
+from scipy import sparse
 from ufl.algorithms import extract_type
 
-from rfem_dolfinx.discrete.expressions import UNIT, Formula, evaluate, is_uniform, product, scaled
+from rfem_dolfinx.discrete.expressions import (
+    UNIT,
+    Formula,
+    evaluate,
+    is_uniform,
+    leaves_in,
+    product,
+    scaled,
+)
+from rfem_dolfinx.discrete.transport import Transport
 from rfem_dolfinx.errors import UnsupportedFormError
 from rfem_dolfinx.forms.affine_decomposition import separate
 from rfem_dolfinx.forms.blame import blame
@@ -20,7 +30,7 @@ from rfem_dolfinx.forms.leaf_tables import LeafTables, Setting
 from rfem_dolfinx.forms.naming import quote
 from rfem_dolfinx.forms.point_terms import Budget, group_points
 from rfem_dolfinx.forms.quadrature import pinned_integrals
-from rfem_dolfinx.forms.spaces import lengths
+from rfem_dolfinx.forms.spaces import lengths, unrolled_dofs
 from rfem_dolfinx.forms.validate import require_linear
 from rfem_dolfinx.parallel.comm import Ranks
 
@@ -65,17 +75,21 @@ class Operator:
         terms: The terms that have weights. There is at least one.
         fixed: The one that has none, if any.
         equal: Pairs of formulas that must agree for the form to be symmetric.
+        transport: The terms that are not symmetric, if there are any.
     """
 
     terms: tuple[Term, ...]
     fixed: Term | None
     equal: tuple[tuple[Formula, Formula], ...]
+    transport: Transport | None = None
 
 
-def integrated_operator(tables: LeafTables, keep_sums: bool) -> tuple[Operator, CellTensors]:
+def integrated_operator(
+    tables: LeafTables, keep_sums: bool, symmetric: bool = True
+) -> tuple[Operator, CellTensors]:
     """Return the terms of a as if no weight varied inside a cell, and their source. Collective.
 
-    `separate` explains ``keep_sums``.
+    `separate` explains ``keep_sums``. A form that need not be ``symmetric`` may have a `Transport`.
     """
     setting = tables.setting
     a, ranks = setting.forms.a, setting.ranks
@@ -93,7 +107,7 @@ def integrated_operator(tables: LeafTables, keep_sums: bool) -> tuple[Operator, 
                 f"a = {quote(a, setting.sources)} is not finite: "
                 "a fixed factor is NaN or infinite, or a cell is flat"
             )
-        symmetric, skew = pack_symmetric(matrices)
+        packed, skew = pack_symmetric(matrices)
         factor = 1.0
         if ranks.any(skew):
             if (partner := _partner(matrices, unpaired, ranks)) is None:
@@ -104,13 +118,14 @@ def integrated_operator(tables: LeafTables, keep_sums: bool) -> tuple[Operator, 
             equal.append((partner, weight))
             weight = scaled(("add", partner, weight), 0.5)
             factor = 2.0
-            symmetric *= factor
-        if ranks.any(symmetric.any()):
-            budget.take(symmetric)
-            term = Term(weight, symmetric, np.empty(0, bool), origin=(index, factor))
+            packed *= factor
+        if ranks.any(packed.any()):
+            budget.take(packed)
+            term = Term(weight, packed, np.empty(0, bool), origin=(index, factor))
             found.append(replace(term, uniform=_is_uniform(integrals)))
-    if unpaired:
+    if unpaired and (symmetric or not found or not all(_is_given(x, tables) for x in unpaired)):
         raise blame(setting, "symmetric")
+    transport = _transport(unpaired, setting) if unpaired else None
     if not found:
         raise UnsupportedFormError(
             f"a = {quote(a, setting.sources)} is zero, or its subdomains are empty"
@@ -121,8 +136,8 @@ def integrated_operator(tables: LeafTables, keep_sums: bool) -> tuple[Operator, 
     if not weighted and fixed is not None:
         if fixed.flipped or not fixed.definite:
             raise blame(setting, "definite")
-        return Operator((fixed,), None, ()), source
-    return Operator(weighted, fixed, tuple(equal)), source
+        return Operator((fixed,), None, (), transport), source
+    return Operator(weighted, fixed, tuple(equal), transport), source
 
 
 def read_linear(
@@ -150,6 +165,23 @@ def read_linear(
             budget.take(vectors)
             found.append((weight, vectors))
     return fixed, tuple(Term(weight, each, each.any(axis=1)) for weight, each in found)
+
+
+def _is_given(weight: Formula, tables: LeafTables) -> bool:
+    """Tell whether a weight holds nothing but Constants that are parameters."""
+    coefficient = range(tables.setting.sources.coefficients)
+    return is_uniform(weight) and not any(
+        tables.source_of(leaf) in coefficient for leaf in leaves_in(weight)
+    )
+
+
+def _transport(parts: dict[Formula, np.ndarray], setting: Setting) -> Transport:
+    """Add up each weight's cell matrices."""
+    dofs = unrolled_dofs(setting.forms.space)[setting.cells.index]
+    at = tuple(each.ravel() for each in np.broadcast_arrays(dofs[:, :, None], dofs[:, None]))
+    shape = (lengths(setting.forms.space)[1],) * 2
+    matrices = tuple(sparse.csr_array((each.ravel(), at), shape) for each in parts.values())
+    return Transport(tuple(parts), matrices, setting.sources.constants)
 
 
 def _require_finite(values: np.ndarray, form: ufl.Form, name: str, setting: Setting) -> None:

@@ -44,6 +44,9 @@ def verify(model: Discretisation, row: np.ndarray) -> None:
     values = np.empty((pattern.length, 1))
     model.assembler.stencil.fill([each[None] for each in weights], [0], values)
     matrix = products.as_sparse(pattern, values)
+    if model.operator.transport is not None:
+        skewed = model.operator.transport.at(stand_ins.row)
+        matrix = matrix + ((skewed + skewed.T) / 2 if model.operator.equal else skewed)
     found, size = matrix @ trial.x.array, abs(matrix) @ np.abs(trial.x.array)
     _require_equal(model, found, expected, size, "a")
     if system.terms.loads:

@@ -31,7 +31,9 @@ def screen_from(facts: Facts, arrays: Arrays, solver: ReducedSolver) -> Screen:
     subspace, bound = solver.subspace, None
     held = ~arrays["basis"][:, : subspace.size].any(axis=1)
     if parts := {name: each.copy() for name, each in within("indicator", arrays).items()}:
-        indicator = Indicator(subspace, level_is_free=facts["level_is_free"], **parts)
+        indicator = Indicator(
+            subspace, level_is_free=facts["level_is_free"], transport=None, **parts
+        )
     else:
         indicator = _without_a_mesh(subspace, arrays["basis"], held)
     if parts := {name: each.copy() for name, each in within("bound", arrays).items()}:

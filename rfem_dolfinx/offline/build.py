@@ -32,6 +32,7 @@ from rfem_dolfinx.reduced.sketches.regions import RegionAverages
 from rfem_dolfinx.reduced.sketches.survey import Sample, Survey
 from rfem_dolfinx.reduced.solver import ReducedSolver
 from rfem_dolfinx.reduced.subspace import Subspace
+from rfem_dolfinx.reduced.transport import ProjectedTransport
 
 # The solved examples to which the region means are fitted.
 _EXAMPLES = 32
@@ -120,9 +121,11 @@ def obstacle(model: Discretisation) -> str:
 def with_forms(model: Discretisation, sketch: Sketcher, subspace: Subspace) -> ReducedSolver:
     """Return the solver, with the problem's loads and outputs projected on its subspace."""
     ranks, forms = model.system.ranks, (model.loads, model.outputs)
-    columns = subspace.columns() if any(forms) else np.zeros((0, 0))
+    transport = model.operator.transport
+    columns = subspace.columns() if any(forms) or transport else np.zeros((0, 0))
     loads, outputs = (ProjectedForms.of(each, columns, ranks) if each else None for each in forms)
-    return ReducedSolver(sketch, subspace, ranks, loads, outputs)
+    skewed = ProjectedTransport.of(transport, columns, subspace.size, ranks) if transport else None
+    return ReducedSolver(sketch, subspace, ranks, loads, outputs, skewed)
 
 
 @dataclass(frozen=True)

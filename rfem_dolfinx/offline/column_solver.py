@@ -38,10 +38,19 @@ class ColumnSolver:
 
     def __init__(self, full: FullModel, values: np.ndarray) -> None:
         """Collective."""
-        self._solvers, self._values = full.solvers, values
+        self._full, self._solvers, self._values = full, full.solvers, values
         self._use(full.solvers.cheapest(_USUAL_RTOL, _SOLVES + full.assembler.load_count))
 
-    def solve(self, loads: np.ndarray, rtol: float) -> np.ndarray:
+    def skewed(self, factor: float) -> "ColumnSolver":
+        """Return the solver of the matrix with a multiple of its skew part. Collective."""
+        pattern, values = self._full.assembler.pattern, self._values.copy()
+        below, above = values[: len(pattern.columns)], values[pattern.above]
+        change = (factor - 1) * (below - above) / 2
+        below += change
+        above -= change
+        return ColumnSolver(self._full, values)
+
+    def solve(self, loads: np.ndarray, rtol: float, transpose: bool = False) -> np.ndarray:
         """Overwrite columns of unassembled loads with their solutions. Collective."""
         step = _LOADS_AT_ONCE * self._copies
         for first in range(0, loads.shape[1], step):
@@ -50,13 +59,13 @@ class ColumnSolver:
             count = sides.shape[0] * sides.shape[1]
             sides.reshape(count, len(loads))[: part.shape[1]] = part.T
             rows = np.zeros_like(sides)
-            outcome = self._factor.solve(sides, rows, rtol)
+            outcome = self._factor.solve(sides, rows, rtol, transpose=transpose)
             for reason in outcome.reasons.values():
                 raise ConvergenceError(f"the full solve of the reference field failed: {reason}")
             part[:] = rows.reshape(count, len(loads))[: part.shape[1]].T
             if self._method == "iterative" and outcome.direct.any():  # It has had to fall back.
                 self._use("direct" if self._solvers.factor_fits else "petsc")
-                loads[:, first + step :] = self.solve(loads[:, first + step :], rtol)
+                loads[:, first + step :] = self.solve(loads[:, first + step :], rtol, transpose)
                 break
         return loads
 

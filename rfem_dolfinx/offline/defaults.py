@@ -13,6 +13,8 @@ from rfem_dolfinx.reduced.sketches.galerkin import samples_advice
 # On a large P1 mesh the basis is half of a query's time. Elsewhere more vectors cost little beside
 # a full solve, and richer problems need them.
 _LEAN_BASIS, _RICH_BASIS, _LARGE_MESH = 64, 96, 10_000
+# A flow carries each change in the field downstream, so its solutions are more varied.
+_FLOWING_BASIS = 128
 # The most vectors that are added for the outputs' adjoints, one for each.
 _MOST_ADJOINTS = 16
 # The vectors that are added for each load after the first, and the most for all of them.
@@ -49,7 +51,8 @@ def choose_sizes(model: Discretisation, basis: Basis, sketch: Sketch, tagged: in
     if isinstance(basis, EnrichedBasis):
         lean = system.terms.dofs.shape[1] == system.dimension + 1 and unknowns > _LARGE_MESH
         more = min(outputs, _MOST_ADJOINTS) + min(_PER_LOAD * max(0, loads - 1), _MOST_FOR_LOADS)
-        size = basis.size or min(unknowns, (_LEAN_BASIS if lean else _RICH_BASIS) + more)
+        usual = _FLOWING_BASIS if model.operator.transport else _LEAN_BASIS if lean else _RICH_BASIS
+        size = basis.size or min(unknowns, usual + more)
         adjoints = min(outputs, size // 3)
     else:
         size, adjoints = basis.size or min(unknowns, 50), 0

@@ -1,7 +1,8 @@
 """The problem at the reference field, around which everything else is built."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
@@ -16,6 +17,8 @@ from rfem_dolfinx.offline.column_solver import ColumnSolver
 _MOST_MATERIALS = 16
 # The reference solution is to be exact, beside the float32 in which the sketch keeps it.
 _EXACT = 1e-9
+# Solutions that only join a basis need be no better than a sketch ever is.
+_NEAR = 1e-3
 # The least scale of a weight, as a share of its peak: float32's precision, in which the sketch sums
 # ratios. The tail of a narrow source is no measure for it once it has moved.
 _FAINTEST = float(np.finfo(np.float32).eps)
@@ -70,18 +73,42 @@ class ReferenceSolution:
         return np.searchsorted(values, keys) if few else np.zeros(len(keys), int)
 
     def apply(self, columns: np.ndarray) -> np.ndarray:
-        """Multiply columns by the reference matrix. The result is unassembled."""
+        """Multiply columns by the reference matrix's symmetric part. The result is unassembled."""
         system, columns = self.model.system, np.ascontiguousarray(columns)
         result = system.terms.apply(self.weights, columns)
         if system.fixed is not None:
             add_product(
                 system.terms.dofs, system.fixed, np.ones(len(system.fixed)), columns, result
             )
+        if self.transport is not None:
+            result += (self.transport + self.transport.T) / 2 @ columns
         return result
 
-    def solve(self, loads: np.ndarray, rtol: float = 1e-4) -> np.ndarray:
+    @cached_property
+    def transport(self) -> Any:
+        """The sparse matrix of the terms that are not symmetric, or None."""
+        transport = self.model.operator.transport
+        return None if transport is None else transport.at(self.row)
+
+    @property
+    def states(self) -> np.ndarray:
+        """The lift, the responses and the prescribed columns."""
+        return np.column_stack([self.lift, self.responses, self.prescribed])
+
+    def skewed(self, factor: float) -> "ReferenceSolution":
+        """Return the solutions at a multiple of the Péclet number. Collective."""
+        solver, states, whole = self.solver.skewed(factor), self.states, self.states
+        whole[:, 0] += self.model.system.offset
+        forces = (1 - factor) / 2 * (self.transport - self.transport.T) @ whole
+        states += solver.solve(forces, _NEAR)
+        lift, responses, prescribed = np.hsplit(states, [1, 1 + self.responses.shape[1]])
+        return replace(
+            self, solver=solver, lift=lift[:, 0], responses=responses, prescribed=prescribed
+        )
+
+    def solve(self, loads: np.ndarray, rtol: float = 1e-4, transpose: bool = False) -> np.ndarray:
         """Overwrite columns of unassembled loads with their solutions."""
-        return self.solver.solve(loads, rtol)
+        return self.solver.solve(loads, rtol, transpose)
 
 
 def solve_reference(model: Discretisation, full: FullModel, row: np.ndarray) -> ReferenceSolution:
@@ -106,7 +133,11 @@ def solve_reference(model: Discretisation, full: FullModel, row: np.ndarray) -> 
         places,
         *_scales(model, weights),
     )
-    states += reference.solve(np.pad(loads, ((0, 0), (first, 0))) - reference.apply(states), _EXACT)
+    left = np.pad(loads, ((0, 0), (first, 0))) - reference.apply(states)
+    if (transport := reference.transport) is not None:
+        left -= (transport - transport.T) / 2 @ states
+        left[:, 0] -= transport @ system.offset
+    states += reference.solve(left, _EXACT)
     return reference
 
 

@@ -27,8 +27,10 @@ def residual_bound(
 ) -> ResidualBound | None:
     """Return the bound for an exact sum of semidefinite terms, else None. Collective."""
     system, sketch, fixed = model.system, solver.sketch, model.operator.fixed
-    if not isinstance(sketch, AffineSum) or (affine := affine_terms(model)) is None:
+    is_sum = isinstance(sketch, AffineSum) and solver.transport is None
+    if not is_sum or (affine := affine_terms(model)) is None:
         return None
+    assert isinstance(sketch, AffineSum)
     count = system.admissible.operator_terms
     negative = (sketch.reference < 0)[:count][sketch.witnesses.support[:count]].any()
     # A quadrature rule may have a negative weight, and with it a term.

@@ -164,7 +164,7 @@ class Driver:
             tolerance.require(solved.outcome, block.numbers)
             both = np.concatenate([solved.rows - sketched, solved.rows], axis=1)
             if norm == "L2":  # The diagonal mass matrix would overstate a rough error.
-                norms = np.array([sketch.weighted.system.norm(row) for row in both[0]])
+                norms = np.array([sketch.model.system.norm(row) for row in both[0]])
             else:
                 norms = full.sizes.norms(solved.inverse.systems, both, norm)[0]
             gaps, sizes = np.split(norms, 2)

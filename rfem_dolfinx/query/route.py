@@ -127,6 +127,8 @@ def choose_route(
         sketches, reason = True, "the samples are many"
     else:
         sketches, reason = False, "the full model is cheap to factorise"
+    if sketches and not (named or full.solvers.is_coercive):
+        sketches, reason = False, "the form is not coercive"
 
     if sketches and wanted == "samples":  # Their corrections leave no bias.
         return Route("plain", method(audit.aim), audit, reason)
@@ -147,7 +149,9 @@ def choose_route(
         tolerance = Tolerance(aim, limit, "max_error", norm)
     by = "direct" if factorised and rtol is None else method(tolerance.aim)
     at_hand = request.loaded or sketch.plan.named or (sketches and request.rtol is None)
-    pays = by == "iterative" and (at_hand or queries * loads >= SOLVES_WORTH_A_SKETCH)
+    # Without symmetry a solve's time goes to its matrix and its bound, which no guess shortens.
+    many = queries * loads >= SOLVES_WORTH_A_SKETCH and full.assembler.pattern.definite
+    pays = by == "iterative" and (at_hand or many)
     if sketches and rtol and wanted != "derivatives":
         constants = (
             sketch.is_exact_sum and norm == "L2" and (pays or at_hand or sketch.plan.trained)

@@ -22,6 +22,10 @@ from rfem_dolfinx.reduced.solver import ReducedSolution, ReducedSolver
 
 # If a sampled weight is so far below its field's level, in logarithm, another may be negative.
 _NEAR_ZERO = 0.7
+_NO_SKETCH = (
+    "this problem has full solves only, and no sketch to name, estimate, save or export, since "
+)
+_NOT_COERCIVE = "the symmetric part of a is not positive definite at the reference field"
 
 
 class SketchModel:
@@ -40,41 +44,51 @@ class SketchModel:
         plan: OfflineOptions,
         built: ReducedSolver | None = None,
     ) -> None:
-        self._problem, self._full, self.plan, self.built = discretisation, full, plan, built
-        self.obstacle = (
-            "this problem has full solves only, and no sketch to name, estimate, save or export, "
-            f"since {discretisation.refusal}"
-            if discretisation.refusal
-            else obstacle(self.weighted)
-        )
+        self._problem = discretisation.sketched or discretisation
+        self._full, self.plan, self.built = full, plan, built
+        refusal = self._problem.refusal
+        self.obstacle = _NO_SKETCH + refusal if refusal else obstacle(self.model)
 
     @property
-    def weighted(self) -> Discretisation:
+    def model(self) -> Discretisation:
         """The problem, if it has weights. Else this says why it has none."""
         if not isinstance(self._problem, Discretisation):
             raise UnsupportedFormError(self.obstacle)
         return self._problem
+
+    @property
+    def weighted(self) -> Discretisation:
+        """The same, if it is symmetric too, as files and the paper's analysis take it to be."""
+        if self.model.operator.transport is not None:
+            raise UnsupportedFormError(
+                "a is not symmetric, so its sketch cannot be saved, exported as a model, or "
+                "analysed by the paper's methods. estimate_error works"
+            )
+        return self.model
 
     def build(self) -> ReducedSolver:
         """Run the offline stage, unless it has run, and return the reduced solver."""
         if self.obstacle:
             raise UnsupportedFormError(self.obstacle)
         if self.built is None:
+            if not self._full.solvers.is_coercive:
+                raise UnsupportedFormError(f"{_NO_SKETCH}{_NOT_COERCIVE}")
+            model = self.weighted if self.plan.is_papers else self.model
             with limited_blas(self._full.layout.ranks):
-                self.built = build(self.weighted, self._full, self.plan)
+                self.built = build(model, self._full, self.plan)
         return self.built
 
     @cached_property
     def indicator(self) -> Indicator:
         """The error indicator."""
         with limited_blas(self._full.layout.ranks):
-            return Indicator.of(self.weighted.system, self.build().subspace, self._scales_freely)
+            return Indicator.of(self.model.system, self.build(), self._scales_freely)
 
     @cached_property
     def bound(self) -> ResidualBound | None:
         """The residual bound, if the sketch is an exact sum."""
         with limited_blas(self._full.layout.ranks):
-            return residual_bound(self.weighted, self._full, self.plan.reference, self.build())
+            return residual_bound(self.model, self._full, self.plan.reference, self.build())
 
     @property
     def is_asked_for(self) -> bool:
@@ -86,12 +100,12 @@ class SketchModel:
         """Whether the reduced matrix is an exact sum over Constants, so that it has a `bound`."""
         plan = self.plan
         usual = plan.sketch == RegionSketch() and not plan.is_papers
-        return usual and only_constants_change(self.weighted)
+        return usual and not self.model.operator.transport and only_constants_change(self.model)
 
     @cached_property
     def misses_the_loads(self) -> bool:
         """Whether a load holds a Function that is a parameter. No basis spans its responses."""
-        system, loads = self.weighted.system, self.weighted.loads
+        system, loads = self.model.system, self.model.loads
         weights, count = system.admissible.weights, system.admissible.operator_terms
         others = [form.weights for form in (loads.weighted if loads else ())]
         mine = reads_function_parameter(weights.formulas[count:], weights.leaves) or any(
@@ -100,19 +114,23 @@ class SketchModel:
         return system.ranks.any(mine)
 
     def try_solve(self, block: Block) -> ReducedSolution | None:
-        """Return a block's reduced solutions, or None if one is out of floating point's range."""
+        """Return a block's reduced solutions, or None if one is out of the sketch's range."""
         reduced = self.build()
         try:
             return reduced.solve(block)
         except ConvergenceError:
             return None
+        except ValueError:
+            if reduced.transport is None:
+                raise
+            return None  # Without symmetry the full model takes more fields, and is their judge.
 
     def write(
         self, block: Block, found: ReducedSolution, answers: np.ndarray, outputs: bool
     ) -> None:
         """Write the solutions, or their ``outputs``."""
         if block.xi is not None and not self._prior_is_safe:
-            system = self.weighted.system
+            system = self.model.system
             lowest = found.sketched.features[:, : system.admissible.operator_terms, LOWEST]
             if len(rows := np.flatnonzero(~(lowest.max(axis=1) < _NEAR_ZERO))):
                 system.admissible.check(block.take(rows).data, block.numbers[rows], system.ranks)
@@ -146,9 +164,10 @@ class SketchModel:
     @property
     def _scales_freely(self) -> bool:
         """Whether the field is in one term alone, and loads or boundary values alone drive u."""
-        model = self.weighted
+        model = self.model
         system, outputs = model.system, model.outputs
         alone = len(system.admissible.weights.formulas) == 1 and system.fixed is None
+        alone = alone and model.operator.transport is None
         elsewhere = model.assembler.loads_change or (outputs is not None and outputs.weighted)
         if system.ranks.any(not alone or elsewhere or system.lifted is not None):
             return False
@@ -158,7 +177,7 @@ class SketchModel:
     @cached_property
     def _prior_is_safe(self) -> bool:
         """Whether every xi is sure to give positive weights, also in cells that are not read."""
-        system, expansion = self.weighted.system, self.weighted.variables.expansion
+        system, expansion = self.model.system, self.model.variables.expansion
         assert expansion is not None
         weights = system.admissible.weights
         formulas = weights.formulas[: system.admissible.operator_terms]

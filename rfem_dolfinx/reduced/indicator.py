@@ -9,13 +9,16 @@ from rfem_dolfinx.discrete.block import Block
 from rfem_dolfinx.discrete.system import FullSystem
 from rfem_dolfinx.kernels.simd import kernel
 from rfem_dolfinx.reduced.sketches.region_means import LEVELS, UNRESOLVED
-from rfem_dolfinx.reduced.solver import ReducedSolution
+from rfem_dolfinx.reduced.solver import ReducedSolution, ReducedSolver
 from rfem_dolfinx.reduced.subspace import Subspace
+from rfem_dolfinx.reduced.transport import ProjectedTransport
 
 # The differences that make two fields unlike, in the features of `RegionMeans.summarise`,
 _UNLIKE = np.array([1.5, 1.5, 0.5, 1.0, 1.0, 0.3, 1.5])
 # and in the indicator's logarithm.
 _UNLIKE_INDICATOR = 1.0
+# The same for the logarithm of a Péclet number, or for the number itself if it is below 1.
+_UNLIKE_PECLET = 0.5
 # Where a field's level only scales its solution, it matters only near the ends of float32's range.
 _UNLIKE_FREE_LEVEL = 15.0
 # The least indicator: the rounding of a basis that is kept in 16 bits, with a margin.
@@ -55,6 +58,7 @@ class Indicator:
         ends: Shape ``(2, components)``: the least and the greatest fixed Dirichlet value.
         holds: Shape ``(components, places)``: which of the subspace's places give the others.
         level_is_free: Whether a multiple of a field has the same relative error.
+        transport: The solver's, if it has one.
     """
 
     subspace: Subspace
@@ -63,10 +67,12 @@ class Indicator:
     ends: np.ndarray
     holds: np.ndarray
     level_is_free: bool
+    transport: ProjectedTransport | None = None
 
     @classmethod
-    def of(cls, system: FullSystem, subspace: Subspace, level_is_free: bool) -> "Indicator":
+    def of(cls, system: FullSystem, solver: ReducedSolver, level_is_free: bool) -> "Indicator":
         """Return the indicator of a system's sketch. Collective."""
+        subspace = solver.subspace
         ranks, gram = system.ranks, np.zeros((subspace.width + 1 + system.block,) * 2)
         for first in range(0, len(system.free), _ROWS_AT_ONCE):
             part = slice(first, first + _ROWS_AT_ONCE)
@@ -81,7 +87,7 @@ class Indicator:
             [np.isin(subspace.places, places[dofs % system.block == k]) for k in range(len(offset))]
         )
         holds = np.any(ranks.gather(holds), axis=0)
-        return cls(subspace, ranks.sum(gram), offset, ends, holds, level_is_free)
+        return cls(subspace, ranks.sum(gram), offset, ends, holds, level_is_free, solver.transport)
 
     def __call__(self, block: Block, found: ReducedSolution) -> Indicated:
         """Return the indicators of a block's reduced solutions."""
@@ -92,7 +98,11 @@ class Indicator:
             high = np.maximum(self.ends[1], np.where(self.holds, values, -np.inf).max(axis=2))
             shifts = self._shifts(low, high)
         size, arrays = self.subspace.size, (found.coordinates, self.gram, self.offset, shifts)
-        return Indicated(*_indicate(*arrays, (size + 1) // 2, size, features, self._unlike))
+        errors, sizes, features = _indicate(*arrays, (size + 1) // 2, size, features, self._unlike)
+        if self.transport is not None:
+            numbers = self.transport.peclet_numbers(block)
+            features = np.hstack([features, np.arcsinh(numbers) / _UNLIKE_PECLET])
+        return Indicated(errors, sizes, features)
 
     @cached_property
     def _unlike(self) -> np.ndarray:

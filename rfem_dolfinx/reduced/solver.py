@@ -12,6 +12,7 @@ from rfem_dolfinx.parallel.threads import in_parts, limited_blas
 from rfem_dolfinx.reduced.linear_forms import ProjectedForms
 from rfem_dolfinx.reduced.sketches.protocol import Sketched, Sketcher
 from rfem_dolfinx.reduced.subspace import Subspace
+from rfem_dolfinx.reduced.transport import ProjectedTransport
 
 # What is added in turn to the diagonal of an indefinite G, as a share of its largest entry. The
 # least is the rounding of a float32 table.
@@ -47,6 +48,7 @@ class ReducedSolver:
         ranks: The processes that share the mesh.
         loads: The loads that are added to L, on the subspace's columns.
         outputs: The outputs, on the subspace's columns.
+        transport: What is added to the sketch's systems, if the form is not symmetric.
     """
 
     sketch: Sketcher
@@ -54,6 +56,7 @@ class ReducedSolver:
     ranks: Ranks
     loads: ProjectedForms | None = None
     outputs: ProjectedForms | None = None
+    transport: ProjectedTransport | None = None
 
     def solve(self, block: Block) -> ReducedSolution:
         """Solve the reduced problem for each field of a block, and each load."""
@@ -87,7 +90,7 @@ class ReducedSolver:
         assert self.outputs is not None
         size = self.subspace.size
         rights = (weights @ self.outputs.project(block)[0, :, :size])[None]
-        dense_cholesky.solve_in_place(found.sketched.systems, rights)
+        self._in_place(block, found.sketched.systems, rights, slice(None), transpose=True)
         return np.hstack([rights[0], np.zeros((len(weights), self.subspace.width - size))])
 
     def gradient(self, block: Block, found: ReducedSolution, weights: np.ndarray) -> np.ndarray:
@@ -113,31 +116,45 @@ class ReducedSolver:
         if self.loads is not None:
             with limited_blas(self.ranks, len(block)):
                 rights = rights + self.loads.project(block)[:, :, :size]
+        if self.transport is not None:
+            weights = self.transport.terms.weights(block)
+            rights = rights - self.transport.forces(weights, subspace.prescribed(block))[:, None]
         if size == width:
-            return self._substituted(systems, rights)
+            return self._substituted(block, systems, rights)
         given = subspace.prescribed(block)
         coupling = dense_cholesky.unpack(systems, width, slice(size, None))[:, :, :size]
-        free = self._substituted(systems, rights - given[:, None] @ coupling)
+        free = self._substituted(block, systems, rights - given[:, None] @ coupling)
         return np.concatenate([free, given[:, None].repeat(free.shape[1], axis=1)], axis=2)
 
-    def _substituted(self, systems: np.ndarray, rights: np.ndarray) -> np.ndarray:
+    def _substituted(self, block: Block, systems: np.ndarray, rights: np.ndarray) -> np.ndarray:
         """Return the solutions. The ranks share out a block, eight systems at a time."""
         groups = -(-len(rights) // 8)
         if groups == 1:
             solutions = rights.copy()
-            dense_cholesky.solve_in_place(systems, solutions)
+            self._in_place(block, systems, solutions, slice(None))
             return solutions
         share, solutions = self.ranks.share(groups), np.zeros(rights.shape)
         rows = slice(8 * share.start, 8 * share.stop)
-        grams, mine = systems[rows], solutions[rows]
+        own, grams, mine = block.take(rows), systems[rows], solutions[rows]
         mine[:] = rights[rows]
-        in_parts(
-            lambda part: dense_cholesky.solve_in_place(grams[part], mine[part]),
-            len(mine),
-            self.ranks,
-        )
+        in_parts(lambda part: self._in_place(own, grams, mine, part), len(mine), self.ranks)
         self.ranks.sum_in_place(solutions)
         return solutions
+
+    def _in_place(
+        self,
+        block: Block,
+        systems: np.ndarray,
+        rights: np.ndarray,
+        part: slice,
+        transpose: bool = False,
+    ) -> None:
+        """Overwrite a part of the right-hand sides with solutions, or with NaN."""
+        if self.transport is None:
+            dense_cholesky.solve_in_place(systems[part], rights[part])
+        else:
+            weights = self.transport.terms.weights(block.take(part))
+            self.transport.solve_in_place(systems[part], weights, rights[part], transpose)
 
     def _mended(self, block: Block, sketched: Sketched, row: int) -> np.ndarray:
         """Solve a system that rounding has made indefinite, and mark it for an audit."""

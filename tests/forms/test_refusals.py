@@ -24,15 +24,15 @@ def wind(c):
 # The fixed Function is named "given" and the coefficient "k": a message must quote the right term.
 WITHOUT_A_SKETCH = {
     "convection": (
-        lambda c: c.a + wind(c) * c.u.dx(0) * c.v * dx,
-        r"the term (?!.*\bk\b).*given.* is not symmetric, as with convection",
+        lambda c: c.a + c.p * wind(c) * c.u.dx(0) * c.v * dx,
+        r"the term (?!.*inner).*given.* is not symmetric, as with convection",
     ),
     "weighted convection": (
         lambda c: (c.p * c.stiffness + c.p * wind(c) * c.u.dx(0) * c.v) * dx,
         "given.* is not symmetric",
     ),
     "convection on the other side": (
-        lambda c: c.a - 1e-6 * wind(c) * c.u * c.v.dx(0) * dx,
+        lambda c: c.a - 1e-6 * c.p * wind(c) * c.u * c.v.dx(0) * dx,
         "given.* is not symmetric",
     ),
     "helmholtz": (

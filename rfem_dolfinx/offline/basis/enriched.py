@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from rfem_dolfinx.discrete.block import Block
-from rfem_dolfinx.discrete.expressions import is_uniform
+from rfem_dolfinx.discrete.expressions import UNIT, is_uniform
 from rfem_dolfinx.offline.basis.eigenmodes import lowest_modes
 from rfem_dolfinx.offline.basis.pod import cholesky_qr, pod, remove_span
 from rfem_dolfinx.offline.basis.sensitivities import sensitivity_loads
@@ -22,6 +22,10 @@ _BESIDE_TRAINING = 0.1
 _NOISE = 1e-7
 # The most loads whose sensitivities are taken. Each costs a pass over the cells.
 _MOST_STATES = 32
+# Where a field is low, convection is stronger, and a solution changes its shape by more than first
+# order. So the basis holds these multiples of the Péclet number too: none, and a factor each way
+# that is about a lognormal field's deviation.
+_PECLET_FACTORS = (0.0, 1 / 3, 3.0)
 
 # Tighter solves of the sensitivities give no better basis. True errors are far below this bound.
 _ROUGH = 0.1
@@ -59,14 +63,19 @@ def enriched_basis(
     adjoints = _adjoints(reference, sizes.adjoints, generator)
     responses = _responses(reference, sizes.basis // 2)
     count = (sizes.basis - sizes.adjoints - responses.shape[1] + 1) // _PER_EIGENVECTOR
+    symmetric, centres = reference.solver, [reference]
+    if reference.transport is not None:
+        still, *others = map(reference.skewed, _PECLET_FACTORS)
+        symmetric, centres = still.solver, [reference, *others]
+        changes = np.hstack([each.states - reference.states for each in (*others, still)])
+        most = sizes.basis // _PER_EIGENVECTOR
+        responses = np.hstack([responses, pod(changes, system.mass, ranks, most)])
     lowest = (
-        lowest_modes(model, reference.solver, system.mass, count, 1e-1)
-        if count > 0
-        else adjoints[:, :0]
+        lowest_modes(model, symmetric, system.mass, count, 1e-1) if count > 0 else adjoints[:, :0]
     )
     leading = np.column_stack([responses, adjoints, lowest])
     basis = cholesky_qr(leading, energy, ranks, sizes.basis)
-    snapshots = _sensitivities(reference, _OVERSAMPLING * sizes.basis, generator)
+    snapshots = _sensitivities_about(centres, _OVERSAMPLING * sizes.basis, generator)
     if trained is not None:
         size, own = (ranks.sum(system.mass @ (x * x)).sum() for x in (trained, snapshots))
         snapshots = np.hstack(
@@ -77,7 +86,7 @@ def enriched_basis(
     del snapshots
     basis = cholesky_qr(np.hstack([basis, modes]), energy, ranks, sizes.basis)
     if basis.shape[1] < sizes.basis:
-        lowest = lowest_modes(model, reference.solver, system.mass, sizes.basis, 1e-2)
+        lowest = lowest_modes(model, symmetric, system.mass, sizes.basis, 1e-2)
         basis = cholesky_qr(np.hstack([basis, lowest]), energy, ranks, sizes.basis)
     groups = [  # Each with its share of the energy.
         (0.1, reference.lift[:, None] + responses),
@@ -100,7 +109,7 @@ def snapshot_basis(reference: ReferenceSolution, modes: np.ndarray, size: int) -
 
 
 def _responses(reference: ReferenceSolution, most: int) -> np.ndarray:
-    """Return the response to each load, and to each part of L that only Constants weigh."""
+    """Return the response to each load, and to a change in each Constant of L or of transport."""
     system = reference.model.system
     terms, formulas = system.terms, system.admissible.weights.formulas
     parts = [
@@ -108,7 +117,10 @@ def _responses(reference: ReferenceSolution, most: int) -> np.ndarray:
         for vectors, formula in zip(terms.loads, formulas[len(terms.matrices) :])
         if is_uniform(formula)
     ]
-    columns = reference.responses
+    columns, transport = reference.responses, reference.model.operator.transport
+    for formula, matrix in zip(transport.formulas, transport.matrices) if transport else ():
+        if formula != UNIT:
+            parts += list((matrix @ (reference.whole_lift[:, None] + columns)).T)
     if parts:
         columns = np.hstack([columns, reference.solve(np.column_stack(parts), 1e-8)])
     if columns.shape[1] <= max(1, most):
@@ -120,6 +132,18 @@ def _responses(reference: ReferenceSolution, most: int) -> np.ndarray:
 def _with_energy(reference: ReferenceSolution, total: float, columns: np.ndarray) -> np.ndarray:
     energy = reference.model.system.ranks.sum(np.vdot(columns, reference.apply(columns)))
     return columns * np.sqrt(total / energy) if energy > 0 else columns[:, :0]
+
+
+def _sensitivities_about(
+    centres: list[ReferenceSolution], count: int, generator: np.random.Generator
+) -> np.ndarray:
+    """Return ``count`` of them, shared among some solutions, and scaled as if those were alike."""
+    parts = [_sensitivities(each, count // len(centres), generator) for each in centres]
+    if len(parts) == 1:
+        return parts[0]
+    system = centres[0].model.system
+    sizes = (np.sqrt(system.ranks.sum(system.mass @ np.square(x.states)).sum()) for x in centres)
+    return np.hstack([part / (size or 1.0) for part, size in zip(parts, sizes)])
 
 
 def _sensitivities(
@@ -166,5 +190,5 @@ def _adjoints(
     )
     systems = model.assembler.at(Block.of(reference.row[None]))
     loads = systems.output_vectors((mix / np.where(sizes > 0, sizes, 1.0))[None])[0]
-    adjoints = reference.solve(np.ascontiguousarray(loads.T), 1e-8)
+    adjoints = reference.solve(np.ascontiguousarray(loads.T), 1e-8, transpose=True)
     return pod(adjoints, system.mass, system.ranks, count)
