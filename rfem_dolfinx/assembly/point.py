@@ -16,6 +16,8 @@ type Role = Literal["residual", "common", "load", "output"]
 
 # The lanes of the widest register.
 _AT_ONCE = 8
+# So many rows of eight columns stay in the first cache while they are transposed.
+_TILE = 256
 _nothing = partial(np.zeros, (1, 1, 0))
 
 
@@ -72,9 +74,10 @@ class Point:
         )
 
         def work(part: slice) -> None:
+            zeros = np.zeros(form.size * min(_AT_ONCE, part.stop - part.start))
             for first in range(part.start, part.stop, _AT_ONCE):
                 some = lanes[first : min(first + _AT_ONCE, part.stop)]
-                columns = np.zeros((form.size, len(some)))
+                columns = zeros[: form.size * len(some)].reshape(form.size, len(some))
                 form.add([(table, places[some]) for table, places in inputs], columns)
                 _add_columns(columns, some, factors, rows)
 
@@ -94,7 +97,11 @@ class Point:
 def _add_columns(
     columns: np.ndarray, lanes: np.ndarray, factors: np.ndarray, rows: np.ndarray
 ) -> None:
-    for column in range(len(lanes)):
-        row, factor = rows[lanes[column]], factors[lanes[column]]
-        for at in range(len(row)):
-            row[at] += factor * columns[at, column]
+    """Add multiples of the columns to some rows, and leave the columns zero."""
+    for first in range(0, len(columns), _TILE):
+        tile = columns[first : first + _TILE]
+        for column in range(len(lanes)):
+            row, factor = rows[lanes[column], first : first + _TILE], factors[lanes[column]]
+            for at in range(len(row)):
+                row[at] += factor * tile[at, column]
+        tile[:] = 0.0

@@ -64,8 +64,10 @@ class Settling:
             The states and the responses, and their measure if it had to be taken.
         """
         inverse, tolerance = self.solved.inverse, self.tolerance
-        aim, rows = tolerance.aim / OUTPUT_GAIN, [self.solved.rows]
-        aim = max(min(aim, LOCAL_ROUNDING) if inverse.method == "direct" else aim, _ROUNDING)
+        aim, rows = tolerance.aim, [self.solved.rows]
+        if inverse.method == "direct":  # Then no correction need follow.
+            aim = min(aim / OUTPUT_GAIN, LOCAL_ROUNDING)
+        aim = max(aim, _ROUNDING)
         local = still or is_local(self.solved.first)
         for each in chain:
             if each.known is not None:
