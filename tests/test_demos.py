@@ -191,6 +191,13 @@ def test_mcmc_agrees_with_importance_sampling(run):
         assert abs(truth - mean) < 4 * deviation < 4
 
 
+def test_chains_mix_and_have_the_gradient_of_linear_problem(run):
+    text = run("chains")
+    assert numbers("R-hat #", text) < 1.1
+    assert numbers("and #% of the steps", text) > 60
+    assert numbers("LinearProblem's by #", text) < 1e-7
+
+
 def test_tank_images_its_simulated_objects(run):
     misfit, _, score = numbers("misfit #% of the signal, # steps a second, score #", run("tank"))
     assert misfit < 20
