@@ -22,7 +22,7 @@ class ReducedModel:
 
     Get one from ``problem.model``, or from `load`. Fields and solutions are whole, and in input
     order. It checks its input, but it has **no audits** and no ``rtol``. A call gives an
-    `AccuracyWarning` if a query is far from what the model was built for. Errors of ten or twenty
+    `AccuracyWarning` if a query is far from what the model was built for. Errors of tens of
     percent can pass: try it on fields like yours with ``problem.estimate_error`` first.
 
     Parameters keep the values that they had when the model was made, unless a call gives rows for
