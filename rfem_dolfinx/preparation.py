@@ -96,7 +96,7 @@ def _for_any_form(
             approximate=stepping.assembler(probes) if stepping else None,
             variables=replace(readers, expansion=variables.expansion),
             watch=watch,
-            places=tuple(compiled.joint.places),
+            places=tuple(map(_as_slice, compiled.joint.places)),
             refusal=refusal,
             sketched=weighted if weighted and _holds_at(weighted, row) else None,
         )
@@ -118,6 +118,12 @@ def _holds_at(model: Discretisation, row: np.ndarray) -> bool:
     except UnsupportedFormError:
         return False
     return True
+
+
+def _as_slice(places: np.ndarray) -> np.ndarray | slice:
+    """Return places that are consecutive as a slice, which NumPy copies much faster."""
+    is_run = len(places) and (np.diff(places) == 1).all()
+    return slice(int(places[0]), int(places[-1]) + 1) if is_run else places
 
 
 def with_prior(model: Discretisation, expansion: Expansion | None) -> Discretisation:

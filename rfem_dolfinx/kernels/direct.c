@@ -191,6 +191,7 @@ APART void bound_by_residual(const struct block *block, struct scratch *work,
     double peak = block->contractions[task->way * LANES + lane] / block->rounding;
     double bound = LUCK * shares[lane] * peak * __builtin_sqrt(reach / LANE(&squares, lane));
     int is_in_range = LANE(&squares, lane) + LANE(&terms, lane) < __builtin_inf();
+    if (shares[lane] == 0) bound = 0; /* A zero load has the solution zero. */
     bounds[lane] = is_in_range && bound < 1 ? bound : 1;
   }
 #endif

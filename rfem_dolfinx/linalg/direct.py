@@ -1,6 +1,6 @@
 """The direct route: a batch of matrices, factorised in blocks, on threads."""
 
-from functools import cached_property
+from functools import cache, cached_property, partial
 
 import numpy as np
 
@@ -59,6 +59,7 @@ class DirectSolver:
         self._double, self._single = (Shape(register, n, register // n, sides) for n in (8, 4))
         self._workers: Workers[tuple[Record, Block]] = Workers(layout.ranks)
         self._loans: Loans[Block] = Loans()
+        self._sizes = cache(partial(blocks.sizes, self._analysis))
 
     @cached_property
     def fits(self) -> bool:
@@ -129,7 +130,7 @@ class DirectSolver:
         self._loans = Loans()
 
     def _fits(self, shape: Shape) -> bool:
-        return Workers.fits(sum(blocks.sizes(self._analysis, shape)))
+        return Workers.fits(sum(self._sizes(shape)))
 
     def _suits_single(self, count: int, loads: int, rtol: float) -> bool:
         """Tell whether a factor in float32, with refinement, is likely to be the quicker way."""
@@ -155,7 +156,7 @@ class DirectSolver:
         analysis, firsts = self._analysis, range(0, len(rows), shape.lanes)
         held: list[Block] = []
         if factor.hold:
-            size, scratch = blocks.sizes(analysis, shape)
+            size, scratch = self._sizes(shape)
             room = min(workers.MEMORY_LIMIT // 2, workers.MEMORY_LIMIT - size - scratch)
             held = self._loans.lend(
                 factor, shape, lambda: Block(analysis, shape), size, len(firsts), room
@@ -175,7 +176,7 @@ class DirectSolver:
         if len(firsts) == 1 and (worker := self._workers.first(shape)):
             work(worker, 0)
         else:
-            self._workers.run(shape, make, sum(blocks.sizes(analysis, shape)), firsts, work)
+            self._workers.run(shape, make, sum(self._sizes(shape)), firsts, work)
 
 
 class DirectFactor:

@@ -100,7 +100,7 @@ class Driver:
 
         If a field fails, its row is NaN, and the others are finished before the error is raised.
         """
-        if len(block) > self._most:
+        if len(block) > self._most and not self.discretisation.states:
             for first in range(0, len(block), self._most):
                 part = slice(first, first + self._most)
                 self.answer(block.take(part), answers[part], outputs, rtol)
