@@ -150,6 +150,13 @@ def test_homogenised_tensors_are_symmetric_and_within_their_bounds(run):
     assert numbers("asymmetry of a tensor: #", text) < 1e-10
 
 
+def test_tracer_arrives_with_the_flow_and_spreads_about_that_time(run):
+    text = run("tracer")
+    assert numbers("k = 1: #", text) == pytest.approx(0.75, abs=0.03)
+    early, late = numbers("from # to #", text)
+    assert 0 < early < 0.6 and 1 < late < 3
+
+
 def test_topology_stiffens_the_beam_and_reports_its_true_compliance(run):
     text = run("topology")
     first, last = numbers("# at first, # at the end", text)

@@ -247,6 +247,23 @@ def test_a_nonlinear_transient_is_dolfinx_s():
     assert squares[-1, 0] == pytest.approx(c.integral(c.u**2 * dx), rel=1e-8)
 
 
+def test_jax_differentiates_through_the_steps_of_a_scan():
+    jax, c = pytest.importorskip("jax"), diffusion()
+    last, (field, direction) = fem.Function(c.V), c.fields(2)
+    c.F += 10 * (c.u - last) * c.v * dx
+    problem = c.problem(parameters=[last], rtol=1e-12)
+
+    def total(field):
+        first = np.zeros_like(last.x.array)
+        return jax.lax.scan(lambda u, _: (advance(field, u), None), first, length=3)[0].sum()
+
+    with jax.enable_x64():
+        advance = rfem.interop.jax_function(problem, [c.p, last])
+        found = np.asarray(jax.grad(total)(field)) @ direction
+    expected = differences(lambda p: problem.evolve([p], steps=3, previous=last), field, direction)
+    assert found == pytest.approx(expected.sum(), rel=1e-6)
+
+
 @pytest.mark.ranks
 def test_a_periodic_laminate_carries_one_flux_through_both_layers():
     c = Nonlinear(n=4)
