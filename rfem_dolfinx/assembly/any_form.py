@@ -140,6 +140,8 @@ class FormAssembler:
 class FormSystems(Systems):
     """The systems of a block's data."""
 
+    _sums: np.ndarray | None = None
+
     def __init__(self, assembler: FormAssembler, data: np.ndarray, numbers: np.ndarray) -> None:
         self._assembler, self._operator = assembler, assembler.operator
         self._data, self._numbers = data, numbers
@@ -163,7 +165,9 @@ class FormSystems(Systems):
 
     @override
     def moved(self, block: Block) -> "FormSystems":
-        return FormSystems(self._assembler, block.data, block.numbers)
+        moved = FormSystems(self._assembler, block.data, block.numbers)
+        moved._sums = self._sums
+        return moved
 
     @override
     def fill(self, rows: Sequence[int], values: np.ndarray) -> None:
@@ -202,8 +206,10 @@ class FormSystems(Systems):
         fixed, varying = self._assembler.row_sums
         if not varying:
             return fixed
-        rows = [varying.rows(self._data, each[None]) for each in np.eye(fixed.shape[1])]
-        return np.asarray(fixed + np.stack(rows, axis=1))
+        if self._sums is None:
+            rows = [varying.rows(self._data, each[None]) for each in np.eye(fixed.shape[1])]
+            self._sums = fixed + np.stack(rows, axis=1)
+        return self._sums
 
     @override
     def rounding(self, rows: np.ndarray, rtol: float) -> float:
@@ -213,9 +219,8 @@ class FormSystems(Systems):
     def outputs(self, rows: np.ndarray, absolute: bool = False) -> np.ndarray:
         fixed, (fields, loads, size) = self._assembler.outputs.fixed, rows.shape
         taken = np.abs if absolute else lambda x: x
-        values = np.array(
-            [taken(fixed) @ taken(each) for each in rows.reshape(fields * loads, size)]
-        )
+        fixed = taken(fixed)
+        values = np.array([fixed @ taken(each) for each in rows.reshape(fields * loads, size)])
         values = values.reshape(fields, loads, fixed.shape[0])
         for index, vectors in self._varying_outputs:
             values[:, :, index] += np.einsum("fkn,fn->fk", taken(rows), taken(vectors))

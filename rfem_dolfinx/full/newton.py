@@ -14,6 +14,7 @@ a double root.
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -26,8 +27,8 @@ from rfem_dolfinx.linalg.protocol import Outcome
 _KANTOROVICH = 4.0
 # A correction's own relative error. It adds as much to the contraction.
 _LINEAR_RTOL = 1e-3
-# A new factor, with the steps that follow it, costs about as much as so many with the old one.
-_STEPS_WORTH_A_FACTOR = 6
+# The most steps that an old factor may take to finish, since their residuals cost too.
+_MOST_REUSE = 10
 # Each cut leaves between these shares of the damping, and below the last the search gives up.
 _DEEPEST_CUT, _LEAST_CUT, _LEAST_DAMPING = 0.1, 0.5, 1e-8
 # Corrections that answer rounding errors differ by at least this share. Those of a matrix that is
@@ -35,6 +36,8 @@ _DEEPEST_CUT, _LEAST_CUT, _LEAST_DAMPING = 0.1, 0.5, 1e-8
 _NOISE = 0.1
 # A vector below this share of another is lost in some hundreds of that one's roundings.
 _ROUNDING = 1e-13
+# In steps that are one rounding error: halfway to the size of what was rounded, and well past it.
+_LINEAR_REACH, _BENT_REACH = 1e8, 1e20
 
 
 @dataclass(frozen=True)
@@ -46,12 +49,38 @@ class Equations:
         sizes: What errors are measured against.
         loads: Returns minus the residuals, unassembled. They need not be finite.
         inverse: Returns the Jacobians with their factors.
+        solves_per_factor: How many solves cost as much as a new factor.
     """
 
     layout: Layout
     sizes: Sizes
     loads: Callable[[np.ndarray, np.ndarray], np.ndarray]
     inverse: Callable[[np.ndarray, np.ndarray], Inverse]
+    solves_per_factor: float
+
+
+class _Line(NamedTuple):
+    """Some fields' indices, factors and states, and their steps and the norms of those."""
+
+    lanes: np.ndarray
+    inverse: Inverse
+    states: np.ndarray
+    steps: np.ndarray
+    lengths: np.ndarray
+
+
+class _Trial(NamedTuple):
+    """Points on some lines, with their loads and next corrections.
+
+    ``left`` holds those corrections' norms, and ``norms`` and ``sizes`` measure the points.
+    """
+
+    states: np.ndarray
+    loads: np.ndarray
+    nexts: np.ndarray
+    left: np.ndarray
+    norms: np.ndarray
+    sizes: np.ndarray
 
 
 class Newton:
@@ -60,6 +89,8 @@ class Newton:
     def __init__(self, equations: Equations, states: np.ndarray, tolerance: Tolerance) -> None:
         self._equations, self._layout, self._tolerance = equations, equations.layout, tolerance
         self._states, count = states, len(states)
+        # A new factor costs one solve more, for Newton's step itself.
+        self._reuse = round(min(equations.solves_per_factor + 1, _MOST_REUSE))
         self._loads = equations.loads(np.arange(count), states)
         self._zeros = _ROUNDING * self._layout.norms(states)[:, 0]
         self._outcome = Outcome(np.full(count, np.inf), np.zeros(count, dtype=bool), {})
@@ -91,52 +122,86 @@ class Newton:
 
     def _iterate(self, lanes: np.ndarray) -> None:
         """Factorise, search along Newton's step, and take further steps as long as they pay."""
-        norms, tolerance, states = self._layout.norms, self._tolerance, self._states[lanes]
+        aim, states = self._tolerance.aim, self._states[lanes]
         inverse, active = self._equations.inverse(lanes, states), np.ones(len(lanes), dtype=bool)
         steps, lengths, outcome = self._correct(inverse, states, self._loads[lanes], active)
         self._outcome.direct[lanes], active = outcome.direct, lengths < np.inf
         self._fail(lanes[~active], "met a Jacobian that is singular or not finite")
+        line = _Line(lanes, inverse, states, steps, lengths)
         damping, is_newtons = np.ones(len(lanes)), active.copy()
         while active.any():
-            trials = states + (active * damping)[:, None, None] * steps
-            loads = np.zeros_like(trials)
-            loads[active] = self._equations.loads(lanes[active], trials[active])
-            nexts, left, _ = self._correct(inverse, trials, loads, active & self._are_finite(loads))
-            sizes = self._equations.sizes.of_solutions(inverse.systems, trials, "L2", tolerance.aim)
-            sizes, wholes, full = sizes[:, 0], norms(trials)[:, 0], active & (damping == 1)
+            trial, full = self._try(line, damping, active), active & (damping == 1)
+            left, sizes = trial.left, trial.sizes
+            self._moves[lanes[active & is_newtons]] = (lengths / sizes)[active & is_newtons]
             rates = np.where(left == 0, 0.0, left / lengths)
             errors = np.where(left == 0, 0.0, _KANTOROVICH * left / (1 - rates) / sizes)
-            errors[wholes + left <= self._zeros[lanes]] = 0.0  # Zero has no relative error.
+            errors[trial.norms + left <= self._zeros[lanes]] = 0.0  # Zero has no relative error.
             gains = active & (rates < 1)
-            # After a long step the factor is no longer the Jacobian's, and the rate says little.
-            is_near = (lengths <= np.sqrt(tolerance.aim) * sizes) | (errors == 0)
-            done = gains & full & is_near & (errors <= tolerance.aim)
-            self._states[lanes[done]] = trials[done] + nexts[done]
-            self._outcome.errors[lanes[done]] = errors[done]
-            self._moves[lanes[active & is_newtons]] = (lengths / sizes)[active & is_newtons]
-
             if (cut := active & is_newtons & ~gains).any():
-                # What a linear problem's next correction would lack.
-                bends = norms(nexts - (1 - damping)[:, None, None] * steps)[:, 0]
-                is_noise = norms(nexts - steps)[:, 0] >= _NOISE * lengths
-                is_noise |= lengths <= _ROUNDING * wholes
-                errors = _KANTOROVICH * left / sizes
-                stalled = cut & full & is_noise & (errors <= tolerance.limit)
-                self._outcome.errors[lanes[stalled]] = errors[stalled]
-                # This is the best damping if the bend is quadratic in it.
-                best = np.where(left < np.inf, damping * lengths / (2 * bends), _LEAST_CUT)
-                damping[cut] *= np.clip(np.nan_to_num(best), _DEEPEST_CUT, _LEAST_CUT)[cut]
-                lost = cut & ~stalled & (damping < _LEAST_DAMPING)
-                self._fail(lanes[lost], "found no damping that brings it nearer to a solution")
-                cut &= ~stalled & ~lost
+                cut &= ~self._end_at_rounding(line, trial, cut & full)
+                cut = self._shorten(line, trial, damping, cut)
 
+            # After a long step the factor is no longer the Jacobian's, and the rate says little.
+            is_near = (lengths <= np.sqrt(aim) * sizes) | (errors == 0)
+            done = gains & full & is_near & (errors <= aim)
+            self._states[lanes[done]] = trial.states[done] + trial.nexts[done]
+            self._outcome.errors[lanes[done]] = errors[done]
             gains &= ~done
-            self._states[lanes[gains]], self._loads[lanes[gains]] = trials[gains], loads[gains]
+            self._states[lanes[gains]] = trial.states[gains]
+            self._loads[lanes[gains]] = trial.loads[gains]
+
             # Further steps with this factor contract half as well as Newton's own did.
-            reach = (rates * (1 + is_newtons)) ** _STEPS_WORTH_A_FACTOR
-            again = gains & full & (errors * reach <= tolerance.aim) & (reach < 1)
-            states[again], steps[again], lengths[again] = trials[again], nexts[again], left[again]
-            active, is_newtons = again | cut, cut
+            reach = (rates * (1 + is_newtons)) ** self._reuse
+            again = gains & full & (errors * reach <= aim) & (reach < 1)
+            states[again], steps[again] = trial.states[again], trial.nexts[again]
+            lengths[again], active, is_newtons = left[again], again | cut, cut
+
+    def _try(self, line: _Line, damping: np.ndarray, wanted: np.ndarray) -> _Trial:
+        """Go some way along the lines, and find the next corrections there."""
+        states = line.states + (wanted * damping)[:, None, None] * line.steps
+        loads = np.zeros_like(states)
+        loads[wanted] = self._equations.loads(line.lanes[wanted], states[wanted])
+        nexts, left, _ = self._correct(
+            line.inverse, states, loads, wanted & self._are_finite(loads)
+        )
+        norms, measure = self._layout.norms(states), self._equations.sizes.of_solutions
+        sizes = measure(line.inverse.systems, states, "L2", self._tolerance.aim, norms)
+        return _Trial(states, loads, nexts, left, norms[:, 0], sizes[:, 0])
+
+    def _bends(self, line: _Line, trial: _Trial, damping: np.ndarray) -> np.ndarray:
+        """Return how far the next corrections are from a linear problem's, over the way gone."""
+        gaps = self._layout.norms(trial.nexts - (1 - damping)[:, None, None] * line.steps)[:, 0]
+        return np.where(trial.left < np.inf, gaps / (damping * line.lengths), np.inf)
+
+    def _shorten(
+        self, line: _Line, trial: _Trial, damping: np.ndarray, cut: np.ndarray
+    ) -> np.ndarray:
+        """Cut some lanes' damping in place, and return those that may try again."""
+        # This share is the best if the gap is quadratic in the damping.
+        best = 1 / (2 * self._bends(line, trial, damping))
+        best = np.where(trial.left < np.inf, np.nan_to_num(best), _LEAST_CUT)
+        damping[cut] *= np.clip(best, _DEEPEST_CUT, _LEAST_CUT)[cut]
+        lost = cut & (damping < _LEAST_DAMPING)
+        self._fail(line.lanes[lost], "found no damping that brings it nearer to a solution")
+        return np.asarray(cut & ~lost)
+
+    def _end_at_rounding(self, line: _Line, trial: _Trial, suspects: np.ndarray) -> np.ndarray:
+        """Finish and return those lanes whose full steps gain nothing because of rounding."""
+        lengths, errors = line.lengths, _KANTOROVICH * trial.left / trial.sizes
+        is_noise = self._layout.norms(trial.nexts - line.steps)[:, 0] >= _NOISE * lengths
+        is_noise |= lengths <= _ROUNDING * trial.norms
+        ended = suspects & is_noise & (errors <= self._tolerance.limit)
+        # The state may itself be noise, as in rubber without a load. Then the equations are linear
+        # far beyond the step, and bend only where the step would be a rounding error.
+        at_rest = suspects & ~ended & (trial.left < np.inf) & (_NOISE * trial.norms <= lengths)
+        for reach, is_linear in (_LINEAR_REACH, True), (_BENT_REACH, False):
+            if at_rest.any():
+                far = np.full(len(lengths), reach)
+                bends = self._bends(line, self._try(line, far, at_rest), far)
+                at_rest &= (bends <= _NOISE**2) == is_linear
+        errors[at_rest], ended = 0.0, ended | at_rest
+        self._outcome.errors[line.lanes[ended]] = errors[ended]
+        return np.asarray(ended)
 
     def _correct(
         self, inverse: Inverse, states: np.ndarray, loads: np.ndarray, wanted: np.ndarray

@@ -128,7 +128,9 @@ class NonlinearModel(FullModel):
             )
             return Inverse(stepping, systems, method, True)
 
-        return Equations(self.layout, self.sizes, loads, inverse)
+        return Equations(
+            self.layout, self.sizes, loads, inverse, stepping.solvers.solves_per_factor(method)
+        )
 
 
 class _Tangent(Inverse):

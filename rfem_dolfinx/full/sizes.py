@@ -32,10 +32,15 @@ class Sizes:
         return np.asarray(np.sqrt(np.abs(self._layout.ranks.sum(energies))))
 
     def of_solutions(
-        self, systems: Systems, rows: np.ndarray, norm: Norm, rtol: float
+        self,
+        systems: Systems,
+        rows: np.ndarray,
+        norm: Norm,
+        rtol: float,
+        norms: np.ndarray | None = None,
     ) -> np.ndarray:
         """Return their norms, or those of their variation about the offset if that is smaller."""
-        norms = self.norms(systems, rows, norm)
+        norms = self.norms(systems, rows, norm) if norms is None else norms
         if not self._assembler.has_levels:
             return norms
         varying = self.norms(systems, rows - self._layout.offsets(rows), norm)
@@ -53,9 +58,9 @@ class Sizes:
             peaks, spans = np.maximum(high, -low).max(axis=2), (high - low).max(axis=2)
             if (worst * self._spike * peaks <= tolerance.aim * spans).all():
                 return True
-        sizes = self.of_solutions(systems, rows, norm, tolerance.aim)
-        errors = errors[:, None] * self.norms(systems, rows, norm)
-        return bool((errors <= tolerance.aim * sizes).all())
+        norms = self.norms(systems, rows, norm)
+        sizes = self.of_solutions(systems, rows, norm, tolerance.aim, norms)
+        return bool((errors[:, None] * norms <= tolerance.aim * sizes).all())
 
     @cached_property
     def _spike(self) -> float:

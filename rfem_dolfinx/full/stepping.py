@@ -31,6 +31,8 @@ class Stepper:
         self._inverse: Inverse | None = None
         self._rest = self._fixed = np.empty((0, 0))
         self._values: list[np.ndarray] = []
+        # Whether a step of the present run has needed its level taken out. Later ones will too.
+        self._rides = False
 
     def release(self) -> None:
         """Give up the factors."""
@@ -53,18 +55,19 @@ class Stepper:
             method: How to solve them.
             tolerance: That of the solutions.
             rows: Where they go.
-            guessed: Whether the rows hold a guess.
+            guessed: Whether the rows hold the step before.
             load: The loads to solve for.
             changed: The only parts of the data that may differ from the last call's, if known.
         """
         full, inverse = self._full, self._advance(block, method, load, changed)
-        if method == "direct" and full.assembler.has_levels:
+        self._rides = self._rides and guessed
+        if method == "direct" and full.assembler.has_levels and not self._rides:
             # Most solutions vary enough that no level need be taken out of them.
             inverse.systems.start(rows, guessed)
             outcome = inverse.solve(inverse.loads, rows, tolerance.aim, tolerance.norm)
             if full.sizes.are_within(inverse.systems, rows, outcome.errors, tolerance):
                 return Solved(inverse, rows, outcome, outcome)
-            guessed = bool(outcome.errors.max() < 1)
+            self._rides, guessed = guessed, bool(outcome.errors.max() < 1)
         return full.solve_with(inverse, rows, tolerance, False, guessed)
 
     def _advance(

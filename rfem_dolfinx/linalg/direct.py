@@ -26,6 +26,8 @@ _SINGLE_CONDITION = 2e5
 _VECTOR_CONDITION = 30.0
 # The share of matrices that must succeed in float32, to pay for solving the others twice.
 _SINGLE_SUCCESS = 0.7
+# A substitution's multiply-adds take so many times as long, since each reads a new number.
+_SUBSTITUTION_PACE = 4.0
 _FAILURES = {
     1: "its Cholesky factorisation met a pivot that is not positive, or a number that is not "
     "finite: the matrix is singular or indefinite, at least to rounding",
@@ -86,6 +88,13 @@ class DirectSolver:
         return (
             3.0 * self._analysis.pattern.length + self.factor_work + 2.0 * ordering.entries * passes
         )
+
+    @property
+    def solves_per_factor(self) -> float:
+        """How many solves with a held factor take as long as the factorisation."""
+        ordering = self._analysis.ordering
+        assert ordering is not None
+        return ordering.work / (_SUBSTITUTION_PACE * 2 * max(ordering.entries, 1))
 
     def factor(self, matrices: Matrices, hold: bool = False) -> "DirectFactor":
         """See `Solver.factor`."""

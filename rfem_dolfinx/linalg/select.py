@@ -102,6 +102,12 @@ class Solvers:
         solver = self._shared_iterative if shared else alone
         return _Backed(solver.factor(matrices, hold=hold), matrices, self._after_iterating)
 
+    def solves_per_factor(self, method: Method) -> float:
+        """Return how many solves a factor is worth: one, if it is a preconditioner."""
+        if method == "direct":
+            return self._whole_direct.solves_per_factor
+        return np.inf if method == "petsc" else 1.0
+
     def sharers(self, method: Method) -> int:
         """Return how many ranks solve whole systems by themselves, or 1 if they work together."""
         return self._layout.ranks.size if method != "petsc" and self._whole_fits else 1

@@ -232,6 +232,29 @@ def test_rubber_is_stretched_in_steps_and_let_go():
 
 
 @pytest.mark.ranks
+def test_a_body_whose_stress_at_rest_is_only_rounding_stays_at_rest():
+    c = Nonlinear()
+    u, v = c.unknown(c.element("P", 1, (2,)))
+    F, weight = ufl.Identity(2) + grad(u), fem.Constant(c.mesh, 0.0)
+    energy = 0.37 * ufl.det(F) ** (-2 / 3) * (inner(F, F) + 1) + 4.1 * (ufl.det(F) - 1) ** 2
+    c.F = ufl.derivative(c.p * energy * dx(degree=1), u, v) - weight * v[1] * dx
+    c.hold(c.V, left, lambda x: 0 * x[:2])
+    schedule = {weight: [0, 0, 0.1, 0, 0]}
+    found = c.problem(parameters=[weight]).evolve(c.fields(9), steps=5, schedule=schedule, every=1)
+    sags = np.max(c.mesh.comm.allgather(np.abs(found).max(axis=2, initial=0)), axis=0)
+    assert sags[:, 2].min() > 0.01 and sags[:, [0, 1, 3, 4]].max() < 1e-13
+
+
+@pytest.mark.ranks
+def test_a_jump_without_a_root_is_not_taken_for_rounding():
+    c = Nonlinear(n=2)
+    u, v = c.unknown(c.element("DG", 0))
+    c.F = (u + c.p * ufl.conditional(u < 0.1, -1, 1)) * v * dx
+    with pytest.raises(rfem.ConvergenceError, match="Newton's method"):
+        c.problem().solve_many(c.fields(2, deviation=0.05))
+
+
+@pytest.mark.ranks
 def test_a_nonlinear_transient_is_dolfinx_s():
     c = diffusion()
     last, fields = fem.Function(c.V), c.fields(10)
