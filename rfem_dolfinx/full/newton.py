@@ -36,8 +36,9 @@ _DEEPEST_CUT, _LEAST_CUT, _LEAST_DAMPING = 0.1, 0.5, 1e-8
 _NOISE = 0.1
 # A vector below this share of another is lost in some hundreds of that one's roundings.
 _ROUNDING = 1e-13
-# In steps that are one rounding error: halfway to the size of what was rounded, and well past it.
-_LINEAR_REACH, _BENT_REACH = 1e8, 1e20
+# Whether equations are linear over so many times a step that is one rounding error: not within it,
+# then halfway to the size of what was rounded, and not beyond that.
+_SIGNS_OF_ROUNDING = (1e-6, False), (1e8, True), (1e20, False)
 
 
 @dataclass(frozen=True)
@@ -191,10 +192,9 @@ class Newton:
         is_noise = self._layout.norms(trial.nexts - line.steps)[:, 0] >= _NOISE * lengths
         is_noise |= lengths <= _ROUNDING * trial.norms
         ended = suspects & is_noise & (errors <= self._tolerance.limit)
-        # The state may itself be noise, as in rubber without a load. Then the equations are linear
-        # far beyond the step, and bend only where the step would be a rounding error.
+        # The state may itself be noise, as in rubber without a load.
         at_rest = suspects & ~ended & (trial.left < np.inf) & (_NOISE * trial.norms <= lengths)
-        for reach, is_linear in (_LINEAR_REACH, True), (_BENT_REACH, False):
+        for reach, is_linear in _SIGNS_OF_ROUNDING:
             if at_rest.any():
                 far = np.full(len(lengths), reach)
                 bends = self._bends(line, self._try(line, far, at_rest), far)
