@@ -33,6 +33,9 @@ class FieldCheck:
         """``probes`` holds the reference, and then a random row near it. Collective."""
         self._ranks, self._length = reader.ranks, reader.sources.length
         self._mesh = reader.forms.space.mesh
+        self._words = "a", "pass such a field as reference="
+        if reader.forms.F is not None:
+            self._words = "F's tangent", "make the problem while the coefficient holds such a field"
         self._conductivity: LaneForm | None = None
         if _is_energy(reader, operator, free, probes) and (form := _conductivity(reader)):
             reference = form.rows(probes[:1])[0]
@@ -58,11 +61,12 @@ class FieldCheck:
                     near = ", ".join(
                         f"{x:.3g}" for x in points.mean(axis=0)[: self._mesh.geometry.dim]
                     )
+                    name, remedy = self._words
                     raise ValueError(
-                        "a is symmetric, and its terms of the highest order are positive at the "
-                        f"reference field, so they must be positive for every field: for field "
+                        f"{name} is symmetric, and its terms of the highest order are positive at "
+                        f"the reference field, so they must be positive for every field: for field "
                         f"{block.numbers[row]} they are not, in cell {cell}{place}, near ({near}). "
-                        "If that is meant, pass such a field as reference="
+                        f"If that is meant, {remedy}"
                     )
 
 
