@@ -33,7 +33,7 @@ if TYPE_CHECKING:
     from rfem_dolfinx.uq.monte_carlo import monte_carlo
     from rfem_dolfinx.uq.random_field import RandomField
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 
 __all__ = [
     "AccuracyWarning",

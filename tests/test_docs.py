@@ -7,6 +7,7 @@ import subprocess
 import sys
 import time
 from pathlib import Path
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -21,7 +22,7 @@ def blocks(page):
 
 
 def run(*code):
-    names = {}
+    names = {"__name__": "__main__"}
     exec("\n".join(code), names)
     return names
 
@@ -56,7 +57,7 @@ def test_the_tutorial_draws_its_picture_and_finds_the_flow():
 @pytest.mark.filterwarnings("ignore::rfem_dolfinx.AccuracyWarning")
 @pytest.mark.parametrize(
     "page",
-    [p for p in PAGES if blocks(p) and p.stem not in ("README", "plate", "tutorial", "umbridge")],
+    [p for p in PAGES if blocks(p) and p.stem not in ("README", "plate", "recipes", "tutorial", "umbridge")],
     ids=lambda page: page.name,
 )
 def test_a_page_continues_the_plate_and_its_problem_still_solves(page):
@@ -67,6 +68,21 @@ def test_a_page_continues_the_plate_and_its_problem_still_solves(page):
     assert sum(problem.counts.values()) > before
     for each in found if isinstance(found, list) else [found]:
         assert np.isfinite(each.x.array).all() and each.x.array.any()
+
+
+@pytest.mark.filterwarnings("ignore::rfem_dolfinx.AccuracyWarning")
+def test_each_recipe_does_what_it_says():
+    names = SimpleNamespace(**run(*blocks("docs/plate.md"), *blocks("docs/recipes.md")))
+    start = names.misfit(np.random.default_rng(1).standard_normal((16, names.prior.size)))
+    assert np.median(names.misfits) < np.median(start) / 10
+    spreads = np.linalg.eigvalsh(names.covariance)
+    assert names.misfit(names.best) < 3 and 0 < spreads[0] < 0.01 and spreads[-1] > 0.9
+    assert names.losses[-1] < names.losses[0] / 2
+    assert (Path("wells.zarr") / "outputs").is_dir()
+    assert names.estimate == pytest.approx(names.fine.output(xi=names.many).mean(), rel=0.01)
+    exact = names.problem.output(names.fields[:32])
+    assert names.by_threads == pytest.approx(exact, rel=1e-8)
+    assert names.by_processes == pytest.approx(exact, rel=0.05)
 
 
 def test_the_umbridge_page_serves_its_client():
