@@ -46,8 +46,7 @@ class FormReader:
         ranks: The processes that share them.
         compiler: The compiler.
         blocks: Each of the solution's spaces' dofs.
-        tests: Symbols, one for each space, for the function in input 1.
-        trials: The same for input 2.
+        trials: Symbols, one for each space, for the function in input 2.
     """
 
     def __init__(self, forms: Forms, sources: Sources, joint: JointSpace, ranks: Ranks) -> None:
@@ -56,10 +55,7 @@ class FormReader:
             forms.space.mesh, sources, forms.form_compiler_options
         )
         self.blocks = [compiler.dofs(V).moved(at) for V, at in zip(joint.spaces, joint.places)]
-        self.tests, self.trials = (
-            [compiler.function(V, source, dofs) for V, dofs in zip(joint.spaces, self.blocks)]
-            for source in (1, 2)
-        )
+        self.trials = [compiler.function(V, 2, dofs) for V, dofs in zip(joint.spaces, self.blocks)]
 
     def vector(self, integrals: Integrals) -> LaneForm:
         """Compile a linear form on the solution's space."""
