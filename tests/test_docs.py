@@ -57,7 +57,11 @@ def test_the_tutorial_draws_its_picture_and_finds_the_flow():
 @pytest.mark.filterwarnings("ignore::rfem_dolfinx.AccuracyWarning")
 @pytest.mark.parametrize(
     "page",
-    [p for p in PAGES if blocks(p) and p.stem not in ("README", "plate", "recipes", "tutorial", "umbridge")],
+    [
+        p
+        for p in PAGES
+        if blocks(p) and p.stem not in ("README", "plate", "recipes", "tutorial", "umbridge")
+    ],
     ids=lambda page: page.name,
 )
 def test_a_page_continues_the_plate_and_its_problem_still_solves(page):
