@@ -55,10 +55,11 @@ domain.topology.create_connectivity(2, 3)
 surface = fem.locate_dofs_topological(V, 2, mesh.exterior_facet_indices(domain.topology))
 bcs = [fem.dirichletbc(0.0, surface, V)]
 
-# The offline stage runs once. It needs no example fields.
+# The offline stage runs once. It needs no example fields. The sketch is the default on this ball,
+# and is named here for the coarse one of --quick, which would be factorised.
 say("Running the offline stage. The first run on a machine compiles its kernels too...")
 start = time.perf_counter()
-problem = rfem.SketchedProblem(a, L, coefficient=p, bcs=bcs)
+problem = rfem.SketchedProblem(a, L, coefficient=p, bcs=bcs, route="sketch")
 say(f"{problem}\nOffline stage:    {time.perf_counter() - start:.1f} s")
 
 # The online stage solves a batch, one row per field. Both sides are timed on one thread.

@@ -144,7 +144,7 @@ def test_heat_matches_the_series_solution(run):
     assert 0 < low < high < 1
 
 
-def test_homogenised_tensors_are_symmetric_and_within_their_bounds(run):
+def test_homogenisation_gives_symmetric_tensors_within_their_bounds(run):
     text = run("homogenisation")
     assert numbers("Within the bounds: #%", text) == 100
     assert numbers("asymmetry of a tensor: #", text) < 1e-10

@@ -26,7 +26,7 @@ def run(*command, cwd, **variables):
 
 
 def files_of(package):
-    files = (path for path in package.rglob("*") if "__pycache__" not in path.parts)
+    files = (path for path in package.rglob("[!.]*") if "__pycache__" not in path.parts)
     return {path.relative_to(package): path.read_bytes() for path in files if path.is_file()}
 
 

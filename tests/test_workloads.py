@@ -35,7 +35,8 @@ def test_a_script_with_its_own_sensitivities_finds_the_twins_design_by_default()
 
 
 def test_an_inversion_ends_at_the_twins_estimate_by_default():
-    assert compared(inversion.run, *WORKLOADS["inversion"].quick)["estimate"] < 0.01
+    # Both run until they converge: on the way, L-BFGS magnifies any difference in rounding.
+    assert compared(inversion.run, 12, 2000)["estimate"] < 0.01
 
 
 @pytest.mark.parametrize("name", ["subsurface", "photoacoustic", "SIMP, 60 by 20"])

@@ -19,6 +19,8 @@ _FEW_OUTPUTS = 32
 _FEW_LOADS = 4
 # A row of a Jacobian is measured by its products with so many random directions.
 _DIRECTIONS = 8
+# Each adjoint has a weight for every output. So many weights, 2 MB, are held at a time.
+_MIX_NUMBERS = 2**18
 
 
 def jacobians(
@@ -34,7 +36,7 @@ def jacobians(
     numbers = assembler.pattern.size * (loads if at.full.lagrangian.functionals else 1)
     if count > MOST_VECTORS or not all(at.has_own(x) and x.length == x.values for x in wrt):
         numbers += loads * sum(each.values for each in wrt)  # They are not the result itself.
-    step = at.at_once(numbers)
+    step = min(at.at_once(numbers), max(1, _MIX_NUMBERS // total))
     results = [np.empty((loads, count * (step < count), each.length)) for each in wrt]
     for first in range(0, count, step):
         part = slice(first, min(first + step, count))

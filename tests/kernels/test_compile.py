@@ -139,10 +139,12 @@ def test_an_interrupt_while_machine_code_is_made_is_not_lost(tmp_path, monkeypat
             signal.raise_signal(signal.SIGINT)
 
     kernel(lambda: 0)()  # Numba compiles its own runtime first.
+    handler = signal.signal(signal.SIGINT, signal.default_int_handler)  # Background jobs have none.
     with pytest.raises(KeyboardInterrupt):
         sys.setprofile(interrupt)
         try:
             shift(1.0)
         finally:
             sys.setprofile(None)
+            signal.signal(signal.SIGINT, handler)
     assert shift(1.0) == 3.0

@@ -243,7 +243,8 @@ def test_the_plain_sketch_differentiates_its_own_outputs_in_a_batch():
     rises = problem.output(fields * (1 + step * change)) - problem.output(
         fields * (1 - step * change)
     )
-    slopes = COMM.allreduce(np.vecdot(pull_back(1 + 0 * values), fields * change))
+    terms = pull_back(1 + 0 * values) * fields * change
+    slopes = COMM.allreduce(terms[:, : case.owned].sum(axis=1))
     assert slopes == pytest.approx(rises[:, 0] / (2 * step), rel=2e-3)
     assert gap(problem.gradient(fields), pull_back(1 + 0 * values)) < 1e-12
     assert problem.counts["direct"] == 0
