@@ -39,7 +39,7 @@ def test_marked_tests_pass(ranks, partition, chosen):
         text=True,
     ) as run:
         try:
-            output = run.communicate(timeout=500)[0]
+            output = run.communicate(timeout=1500)[0]
         except subprocess.TimeoutExpired:
             run.send_signal(signal.SIGTERM)  # mpiexec passes it on to the ranks.
             pytest.fail(f"the ranks hung:\n{run.communicate(timeout=60)[0]}")

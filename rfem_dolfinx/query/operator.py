@@ -73,10 +73,13 @@ class CheckedOperator(LinearOperator):
 
     _transpose, _matvec, _matmat, _rmatvec, _rmatmat = _adjoint, matvec, matmat, rmatvec, rmatmat
 
-    def _rdot(self, x: Any) -> Any:
-        if isinstance(x, LinearOperator) or np.isscalar(x):
-            return super()._rdot(x)
-        return self._adjoint()._product(x, None, True).T
+    def rdot(self, x: Any) -> Any:
+        """Multiply from the left, by rows, a scalar or another operator."""
+        if isinstance(x, LinearOperator):
+            return x.dot(self)
+        return self.dot(x) if np.isscalar(x) else self._adjoint()._product(x, None, True).T
+
+    __rmul__ = rdot
 
     def _product(self, operand: Any, most: int | None, transposed: bool = False) -> np.ndarray:
         with self._ranks.together():
