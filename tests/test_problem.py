@@ -77,7 +77,12 @@ def test_bad_arguments_on_one_rank_raise_on_all(case):
         ("training", good[:0], good[:0], "training has no fields"),
         ("seed", -1, 1, "seed must be"),
         ("seed", 1.5, 1, "seed must be"),
-        ("u", case.p, None, "u must be a real Function in the trial space"),
+        (
+            "u",
+            case.p,
+            case.function(lambda x: x[0]),
+            "u must be a real Function in the trial space",
+        ),
         ("basis", "laplacian", None, "basis must be"),
         ("sketch", rfem.RegionSketch, None, "sketch must be"),
         ("sketch", rfem.RegionSketch(case.facet_tags), rfem.RegionSketch(case.cell_tags), "cells"),
