@@ -24,6 +24,7 @@ fi
 export OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 MKL_NUM_THREADS=1
 # So that every kernel and form is compiled by this environment's own compilers.
 export NUMBA_CACHE_DIR=$prefix/cache/numba XDG_CACHE_HOME=$prefix/cache
+export PYTHONPATH=$PWD # The package is not installed there, and tests start ranks of their own.
 python=(micromamba run --prefix "$prefix" python)
 # The tests skip where an import fails, which must not pass here.
 "${python[@]}" -c "from mpi4py import MPI; import dolfinx_mpc, torch"
