@@ -63,13 +63,6 @@ class FullSystem(Layout):
         square = _mass_norm(self.terms.dofs, self.volumes, self.cell_mass, vector / scale)
         return scale * float(np.sqrt(self.ranks.sum(square)))
 
-    def rough_norm(self, vector: np.ndarray, centred: bool = False) -> float:
-        """Return the norm in the diagonal mass matrix, if asked about each component's mean."""
-        values, mass = vector.reshape(-1, self.block), self.mass[:: self.block]
-        if centred:
-            values = values - self.ranks.sum(mass @ values) / self.ranks.sum(mass.sum())
-        return float(np.sqrt(self.ranks.sum((mass @ np.square(values)).sum())))
-
 
 @kernel
 def _mass_norm(dofs: np.ndarray, volumes: np.ndarray, mass: np.ndarray, x: np.ndarray) -> float:
