@@ -80,6 +80,13 @@ def test_importing_the_package_loads_neither_dolfinx_nor_pyvista():
     assert not loaded & {"dolfinx", "ufl", "mpi4py", "petsc4py", "pyvista", "vtkmodules"}
 
 
+def test_a_small_script_loads_none_of_scipys_slow_parts():
+    script = "import sys, benchmarks.small_script as s; s.main(True); print(*sys.modules)"
+    run(sys.executable, "-c", script, cwd=ROOT)  # Numba loads them whenever it compiles.
+    loaded = set(run(sys.executable, "-c", script, cwd=ROOT).split())
+    assert not loaded & {"scipy.spatial", "scipy.special", "scipy.interpolate", "matplotlib"}
+
+
 OLD_DOLFINX = """
 from mpi4py import MPI
 import dolfinx, pytest, rfem_dolfinx

@@ -4,9 +4,8 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
+import scipy
 from scipy import sparse
-from scipy.sparse import csgraph
-from scipy.spatial import KDTree
 
 from rfem_dolfinx.errors import UnsupportedFormError
 from rfem_dolfinx.forms.compat import contains
@@ -66,7 +65,7 @@ def _equalities(
     starts, ends = edges.reshape(2, pairs.shape[1])
     held = ranks.sum(1 * np.isin(dofs, joint.numbering[~free])) > 0
     graph = sparse.coo_array((np.ones(len(starts)), (starts, ends)), (len(dofs) + 1,) * 2)
-    groups = csgraph.connected_components(graph, directed=False)[1][:-1]
+    groups = sparse.csgraph.connected_components(graph, directed=False)[1][:-1]
     order = np.lexsort((np.isin(np.arange(len(dofs)), starts), ~held, groups))
     leaders = dofs[order[np.unique(groups[order], return_index=True)[1]]][groups]
     tied = ~held & (leaders != dofs)
@@ -133,7 +132,7 @@ def _pairs(periodic: Periodic, name: str, joint: JointSpace, ranks: Ranks) -> li
         tied, origins, images = map(np.concatenate, zip(*gathered))
         if not len(tied):
             raise ValueError(f"{name} ties nothing: its `where` holds at no dof")
-        distances, nearest = KDTree(points).query(images, k=2)
+        distances, nearest = scipy.spatial.KDTree(points).query(images, k=2)
         best = np.sort(np.hstack(ranks.gather(distances)), axis=1)
         if len(lone := np.flatnonzero(~(best[:, 0] <= _NEAR * best[:, 1]))):
             at, image = (_position(each[lone[0]], space) for each in (origins, images))

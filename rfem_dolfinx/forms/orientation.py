@@ -17,10 +17,10 @@ from mpi4py import MPI
 import basix.ufl
 import dolfinx
 import numpy as np
+import scipy
 import ufl
 from dolfinx import fem
 from scipy import sparse
-from scipy.linalg import block_diag
 
 from rfem_dolfinx.forms import position_order
 from rfem_dolfinx.forms.compat import geometry_of
@@ -203,7 +203,8 @@ def _turned(element: Any, order: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     if element.is_mixed:
         slots, matrices = zip(*(_turned(each, order) for each in element.sub_elements))
         starts = np.cumsum([0, *map(len, slots)])
-        return np.concatenate([s + at for s, at in zip(slots, starts)]), block_diag(*matrices)
+        joined = np.concatenate([s + at for s, at in zip(slots, starts)])
+        return joined, scipy.linalg.block_diag(*matrices)
     if element.sub_elements:
         (slot, matrix), block = _turned(element.sub_elements[0], order), element.block_size
         return (block * slot[:, None] + np.arange(block)).ravel(), np.kron(matrix, np.eye(block))

@@ -126,12 +126,10 @@ def _pairs(
     points: np.ndarray, centres: np.ndarray, radii: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
     """Pair each point with the cells whose ball holds it."""
-    from scipy.spatial import KDTree  # Slow to import, and many scripts have no points.
-
     # Farther points would overflow the tree's squared distances.
     low = centres.min(axis=0) - 2 * radii.max()
     high = centres.max(axis=0) + 2 * radii.max()
-    tree = KDTree(np.clip(points, low, high))
+    tree = scipy.spatial.KDTree(np.clip(points, low, high))
     near = np.flatnonzero(tree.query(centres, distance_upper_bound=radii.max())[0] <= radii)
     found = tree.query_ball_point(centres[near], radii[near])
     point = np.array([index for each in found for index in each], dtype=np.int64)

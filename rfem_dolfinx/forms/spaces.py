@@ -8,9 +8,9 @@ from mpi4py import MPI
 import basix
 import dolfinx
 import numpy as np
+import scipy
 import ufl
 from dolfinx import fem
-from scipy.linalg import block_diag
 
 from rfem_dolfinx.forms.compat import geometry_of
 from rfem_dolfinx.forms.definition import Forms
@@ -102,7 +102,8 @@ def transformation(element: Any, way: int) -> np.ndarray:
     DOLFINx's own ``T_apply`` crashes on a mixed element.
     """
     if element.is_mixed:
-        return np.asarray(block_diag(*(transformation(e, way) for e in element.sub_elements)))
+        blocks = (transformation(each, way) for each in element.sub_elements)
+        return np.asarray(scipy.linalg.block_diag(*blocks))
     if element.sub_elements:
         return np.kron(transformation(element.sub_elements[0], way), np.eye(element.block_size))
     matrix = np.eye(element.dim)

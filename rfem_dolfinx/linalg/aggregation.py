@@ -9,7 +9,8 @@ from functools import cached_property, reduce
 from operator import add
 
 import numpy as np
-from scipy import linalg, sparse
+import scipy
+from scipy import sparse
 
 from rfem_dolfinx.kernels.multigrid import Kernels
 from rfem_dolfinx.kernels.native import Record
@@ -213,5 +214,5 @@ def _independent(grid: Grid, masses: sparse.csr_array, null: np.ndarray) -> np.n
         grams -= column[:, :, None] * column[:, None, :]
     if null.shape[1]:
         scaled = null.T / np.sqrt(np.where(kept.ravel(), grid.mass, np.inf))
-        kept.flat[linalg.qr(scaled, mode="r", pivoting=True)[1][: len(scaled)]] = False
+        kept.flat[scipy.linalg.qr(scaled, mode="r", pivoting=True)[1][: len(scaled)]] = False
     return kept.ravel()

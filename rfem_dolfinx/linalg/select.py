@@ -7,7 +7,6 @@ from typing import Literal
 
 import numpy as np
 from scipy import sparse
-from scipy.sparse import csgraph
 
 from rfem_dolfinx.linalg import iterative, workers
 from rfem_dolfinx.linalg.coercive import CoerciveSolver
@@ -179,8 +178,9 @@ class Solvers:
         if len(pattern.columns):
             arrays = np.ones(len(pattern.columns)), pattern.columns, pattern.starts
             graph = sparse.csr_matrix(arrays, shape=(pattern.size,) * 2)
-            end = csgraph.breadth_first_order(graph, pattern.columns[0], directed=False)[0][-1]
-            order, before = csgraph.breadth_first_order(graph, end, directed=False)
+            search = sparse.csgraph.breadth_first_order
+            end = search(graph, pattern.columns[0], directed=False)[0][-1]
+            order, before = search(graph, end, directed=False)
             dof, levels = order[-1], 1
             while dof != end:
                 dof, levels = before[dof], levels + 1

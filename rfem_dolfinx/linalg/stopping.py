@@ -9,7 +9,7 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
-from scipy import linalg
+import scipy
 
 from rfem_dolfinx.linalg.protocol import Norm
 
@@ -85,7 +85,7 @@ class GaussRadau:
         alpha, beta = np.array([step for step in self._steps if step[0][0] > 0])[:, :, 0].T
         diagonal = 1 / alpha + beta / np.append(1.0, alpha[:-1])
         beside = np.sqrt(beta[1:]) / alpha[:-1]
-        return float(linalg.eigvalsh_tridiagonal(diagonal, beside, "i", (0, 0))[0])
+        return float(scipy.linalg.eigvalsh_tridiagonal(diagonal, beside, "i", (0, 0))[0])
 
     def _advance(self, alpha: np.ndarray, beta: np.ndarray, first: bool) -> np.ndarray:
         """Find how much longer the Radau rule's step is, at the node and at its multiple.

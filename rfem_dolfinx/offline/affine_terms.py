@@ -3,7 +3,7 @@
 from dataclasses import dataclass, replace
 
 import numpy as np
-import scipy.linalg
+import scipy
 
 from rfem_dolfinx.discrete.admissibility import Admissible
 from rfem_dolfinx.discrete.expressions import (

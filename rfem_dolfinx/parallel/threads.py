@@ -1,6 +1,7 @@
 """Threads for a batch: as many as BLAS may use, and never more than this rank's share of cores."""
 
 import os
+import sys
 import threading
 from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor, wait
@@ -21,8 +22,13 @@ _turn = threading.RLock()
 _lent = 0
 
 
-@cache
 def _blas() -> Any:
+    # SciPy may bring a BLAS of its own, which is loaded when it is first used.
+    return _loaded_blas("scipy.linalg" in sys.modules)
+
+
+@cache
+def _loaded_blas(with_scipy: bool) -> Any:
     try:
         from threadpoolctl import ThreadpoolController
     except ImportError:  # A ReducedModel must run with NumPy and Numba alone.

@@ -14,12 +14,13 @@ from rfem_dolfinx.parallel.progress import progress_bar
 from rfem_dolfinx.problem.base import Problem, Variable
 from rfem_dolfinx.query import derivatives
 from rfem_dolfinx.query.batch import are_several
-from rfem_dolfinx.query.operator import Operators
 from rfem_dolfinx.query.wrt import Target, coefficient_target, read_targets
 from rfem_dolfinx.reduced.linear_forms import output_weights
 
 if TYPE_CHECKING:
     from scipy.sparse.linalg import LinearOperator
+
+    from rfem_dolfinx.query.operator import Operators
 
 
 class Differentiable(Problem):
@@ -156,7 +157,7 @@ class Differentiable(Problem):
         with self._lock:
             self._output_count()
             block, rtol = self._one(p, xi, rtol)
-            operators = Operators(self._driver, block, rtol, self._guard("linearise"))
+            operators = self._operators(block, rtol, "linearise")
             return operators.jacobian(*self._targets(p, xi))
 
     def hessian(
@@ -172,7 +173,7 @@ class Differentiable(Problem):
             with self._ranks.together():
                 weights = output_weights(weights, sum(self._loads), count)
             self._ranks.require_same("weights", weights)
-            operators = Operators(self._driver, block, rtol, self._guard("hessian"))
+            operators = self._operators(block, rtol, "hessian")
             return operators.hessian(self._targets(p, xi)[0], weights[None])
 
     def inverse(
@@ -186,7 +187,12 @@ class Differentiable(Problem):
         """
         with self._lock:
             block, rtol = self._one(p, xi, rtol)
-            return Operators(self._driver, block, rtol, self._guard("inverse"), False).inverse()
+            return self._operators(block, rtol, "inverse", False).inverse()
+
+    def _operators(self, block: Block, rtol: float | None, name: str, *options: Any) -> "Operators":
+        from rfem_dolfinx.query.operator import Operators  # It loads SciPy's solvers, slowly.
+
+        return Operators(self._driver, block, rtol, self._guard(name), *options)
 
     def _values(
         self, p: Any = None, *, xi: Any = None, parameters: Any, wrt: Any, outputs: bool, rtol: Any

@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 
 import numpy as np
+import scipy
 
 from rfem_dolfinx.parallel.comm import Ranks
 from rfem_dolfinx.reduced.sketches.region_sums import RegionQuadrature
@@ -30,8 +31,6 @@ def fit_slopes(
     quadrature: RegionQuadrature, points: np.ndarray, material: np.ndarray, ranks: Ranks
 ) -> Slopes:
     """Fit the slopes of one term, given the midpoint and the material of each of its cells."""
-    from scipy.spatial import KDTree  # Slow to import, and a loaded problem never needs it.
-
     regions, dimension = len(quadrature.total), points.shape[1]
 
     centres = np.column_stack([quadrature.average(axis, ranks) for axis in points.T])
@@ -45,7 +44,8 @@ def fit_slopes(
         mine = np.flatnonzero(kind == each)
         count = min(len(mine), stencil.shape[1])
         if count > 1:
-            nearest = KDTree(centres[mine]).query(centres[mine], k=np.arange(2, count + 1))[1]
+            tree = scipy.spatial.KDTree(centres[mine])
+            nearest = tree.query(centres[mine], k=np.arange(2, count + 1))[1]
             stencil[mine, 1:count] = mine[nearest]
     steps = centres[stencil] - centres[:, None]
     squares = (steps**2).sum(axis=2, keepdims=True)
