@@ -5,13 +5,19 @@ such as states and adjoints. `forms.lane_compiler` makes it, and ``kernels/form_
 """
 
 import ctypes
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
 # Columns that are assembled before they are turned into rows: those of the widest register.
 _AT_ONCE = 8
+# From so many cells on, one query takes them side by side. With fewer, that would save less than
+# Python's cost for the call, and still cost a compilation.
+MANY_CELLS = 1024
+
+type Library = Callable[[bool], ctypes.CDLL]
+"""Compiles or loads a kernel, given whether its lanes are one query's cells, or else queries."""
 
 type Rows = tuple[np.ndarray, np.ndarray]
 """A table with two axes, and which of its rows each lane reads."""
@@ -54,10 +60,10 @@ class Terminal:
     dofs: Dofs | None = None
 
 
-def written_by(library: ctypes.CDLL) -> np.ndarray:
+def written_by(library: Library) -> np.ndarray:
     """Return the flat indices of the entries of an entity's tensor that a kernel writes."""
-    count = ctypes.c_int.in_dll(library, "written_count").value
-    return np.array((ctypes.c_int * count).in_dll(library, "written"))
+    count = ctypes.c_int.in_dll(library(False), "written_count").value
+    return np.array((ctypes.c_int * count).in_dll(library(False), "written"))
 
 
 class Kernel:
@@ -65,22 +71,27 @@ class Kernel:
 
     def __init__(
         self,
-        library: ctypes.CDLL,
+        library: Library,
         arrays: Sequence[np.ndarray],
         arguments: Sequence[Dofs],
         terminals: Sequence[Terminal],
+        on_cells: bool,
     ) -> None:
         """Lay out a ``Job``. ``arrays`` are its entities, nodes, points and slots."""
-        self._function, self._terminals = library.assemble, terminals
-        pointer = ctypes.c_void_p
-        self._function.argtypes = [pointer, pointer, pointer, ctypes.c_int64, ctypes.c_int]
-        self._lanes = ctypes.c_int.in_dll(library, "lane_count").value
-        self._arrays: list[np.ndarray | None] = list(map(np.ascontiguousarray, arrays))
+        self._library, self._terminals = library, terminals
+        self._lanes = ctypes.c_int.in_dll(library(False), "lane_count").value
+        self._arrays = list(map(np.ascontiguousarray, arrays))
+        words = [len(arrays[0]), *(each.ctypes.data for each in self._arrays)]
+        self._suits_cells = on_cells and len(arrays[0]) >= MANY_CELLS
         for dofs in (*(*arguments, None, None)[:2], *(each.dofs for each in terminals)):
-            given = () if dofs is None else (dofs.table, *dofs.transformations)
-            self._arrays += [*map(np.ascontiguousarray, given), *[None] * (6 - len(given))]
-        addresses = [0 if each is None else each.ctypes.data for each in self._arrays]
-        self._job = np.array([len(arrays[0]), *addresses], dtype=np.uint64)
+            given = [
+                *map(np.ascontiguousarray, (dofs.table, *dofs.transformations) if dofs else ())
+            ]
+            self._arrays += given
+            words += [dofs.table.max(initial=-1) + 1 if dofs else 0]
+            words += [*(each.ctypes.data for each in given), *[0] * (6 - len(given))]
+            self._suits_cells &= not (dofs and dofs.transformations)
+        self._job = np.array(words, dtype=np.uint64)
 
     def add(self, addresses: Sequence[np.ndarray], out: np.ndarray) -> None:
         """Add to the columns of ``out``, given where each one's row of each input is in memory."""
@@ -91,10 +102,13 @@ class Kernel:
             source = each.source
             first = addresses[source][columns] if isinstance(source, int) else source.ctypes.data
             rows[:, index] = first + 8 * each.start
-        job, target = self._job.ctypes.data, out.ctypes.data
+        assemble, pointer = (
+            self._library(self._suits_cells and count == 1).assemble,
+            ctypes.c_void_p,
+        )
         for first, block in zip(range(0, count, lanes), rows):
-            used = min(lanes, count - first)
-            if self._function(job, block.ctypes.data, target + 8 * first, count, used):
+            arrays = self._job.ctypes.data, block.ctypes.data, out.ctypes.data + 8 * first
+            if assemble(*map(pointer, arrays), ctypes.c_int64(count), min(lanes, count - first)):
                 raise MemoryError("there is no memory left for a cell's tensor")
 
 

@@ -1,6 +1,7 @@
-"""FFCx's kernel for one integral, written in C with a register of queries for each scalar."""
+"""FFCx's kernel for one integral, written in C with a register for each scalar."""
 
 import re
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -19,15 +20,18 @@ _MOST_WHOLE_POWER = 16
 
 _TEMPLATE = """#include "form_maths.h"
 static void tabulate(lanes *restrict A, const lanes *restrict w, const lanes *restrict c,
-                     const double *restrict coordinate_dofs, const int *restrict entity_local_index,
+                     const {position} *restrict coordinate_dofs,
+                     const int *restrict entity_local_index,
                      const uint8_t *restrict quadrature_permutation) {{
 {body}}}
 {macros}#include "form_loop.h"
 """
 
 
-def lane_code(form: ufl.Form, options: dict[str, Any]) -> str:
-    """Return the C for a form of one integral, or nothing if that is zero.
+def lane_code(form: ufl.Form, options: dict[str, Any]) -> Callable[[bool], str] | None:
+    """Return what writes the C for a form of one integral, or nothing if that is zero.
+
+    It is told whether the lanes are cells, or else queries, which share their geometry.
 
     One integral has one quadrature rule. That matters, since FFCx 0.11 takes a value at the point
     of a one-point rule for a constant, and uses it in the kernel's other rules too.
@@ -40,20 +44,20 @@ def lane_code(form: ufl.Form, options: dict[str, Any]) -> str:
     analysis = analyze_ufl_objects([form], np.float64)
     (data,) = analysis.form_data
     if not data.integral_data:
-        return ""
+        return None
     (ir,) = compute_ir(analysis, {}, "", chosen, False).integrals
     expression = ir.expression
     if len(expression.integrand) > 1:
         raise NotImplementedError("its facets have several shapes")
     (((shape, _), integrand),) = expression.integrand.items()
-    body = _LaneFormatter()(IntegralGenerator(ir, FFCXBackend(ir, chosen)).generate(shape))
+    tree = IntegralGenerator(ir, FFCXBackend(ir, chosen)).generate(shape)
     entries = {
         int(entry)
         for dofs in integrand["block_contributions"]
         for entry in np.ravel(np.ravel_multi_index(np.ix_(*dofs), expression.tensor_shape or ()))
     }
     if not entries:
-        return ""
+        return None
     sides = 1 + (expression.integral_type == "interior_facet")
     height, width = (*expression.tensor_shape, 1, 1)[:2]
     functions = [
@@ -77,11 +81,18 @@ def lane_code(form: ufl.Form, options: dict[str, Any]) -> str:
         "EACH_CONSTANT(DO)": " ".join("DO({}, {}, {})".format(*each) for each in constants),
         "ENTRIES": ", ".join(map(str, sorted(entries))),
     }
-    # Neither comments nor the mesh's number may change the text, by which it is cached.
-    body = re.sub(r"\bJ\d+_", "J_", re.sub(r" *//.*\n", "", body))
-    return _TEMPLATE.format(
-        body=body, macros="".join(f"#define {name} {text}\n" for name, text in macros.items())
-    )
+
+    def code(across_cells: bool) -> str:
+        # Neither comments nor the mesh's number may change the text, by which it is cached.
+        body = re.sub(r" *//.*\n", "", _LaneFormatter(across_cells)(tree))
+        every = macros | {"ACROSS_CELLS": int(across_cells)}
+        return _TEMPLATE.format(
+            position="lanes" if across_cells else "double",
+            body=re.sub(r"\bJ\d+_", "J_", body),
+            macros="".join(f"#define {name} {text}\n" for name, text in every.items()),
+        )
+
+    return code
 
 
 class _LaneFormatter(Formatter):
@@ -90,9 +101,10 @@ class _LaneFormatter(Formatter):
     FFCx's own types do not tell: for a choice between two numbers they ignore the condition.
     """
 
-    def __init__(self) -> None:
+    def __init__(self, across_cells: bool) -> None:
         super().__init__(np.float64)
-        self._wide: set[str] = set()
+        self._across_cells = across_cells
+        self._wide: set[str] = {"coordinate_dofs"} if across_cells else set()
 
     def __call__(self, node: Any) -> str:  # type: ignore[override]
         if isinstance(node, lnodes.VariableDecl):
@@ -107,7 +119,9 @@ class _LaneFormatter(Formatter):
         return str(super().__call__(node))
 
     def _declaration(self, symbol: Any, value: Any) -> str:
-        wide = self._is_wide(symbol) or self._is_wide(value)
+        # The geometry's sums are declared as zero, before their terms are seen.
+        is_geometry = self._across_cells and symbol.dtype == lnodes.DataType.REAL
+        wide = is_geometry or self._is_wide(symbol) or self._is_wide(value)
         if wide:
             self._wide.add(symbol.name)
         if symbol.dtype == lnodes.DataType.BOOL:

@@ -4,9 +4,9 @@ Integrals come *pinned*: each has its quadrature rule written in, so that its pa
 its derivatives are exactly those of what DOLFINx assembles.
 """
 
-import ctypes
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
+from functools import cache
 from typing import Any
 
 import basix.ufl
@@ -16,7 +16,7 @@ from dolfinx import fem, mesh
 from ufl.algorithms import expand_derivatives, extract_type
 
 from rfem_dolfinx.assembly.entries import Slots
-from rfem_dolfinx.assembly.lane_form import Dofs, Kernel, LaneForm, Terminal, written_by
+from rfem_dolfinx.assembly.lane_form import Dofs, Kernel, LaneForm, Library, Terminal, written_by
 from rfem_dolfinx.errors import UnsupportedFormError
 from rfem_dolfinx.forms.blocks import blocks_of
 from rfem_dolfinx.forms.compat import geometry_of, values_of
@@ -34,7 +34,7 @@ _ENTRIES_AT_ONCE = 2**20
 # A dof transformation's entries are of order 1. One below this is a rounded zero.
 _ROUNDED_ZERO = 1e-14
 # The libraries that this process has loaded, by their form's signature and options.
-_libraries: dict[str, ctypes.CDLL | None] = {}
+_libraries: dict[str, Library | None] = {}
 
 
 def integrals_of(form: Any) -> list[ufl.Integral]:
@@ -157,7 +157,8 @@ class LaneCompiler:
             spaces, form = [blocks[part] for part in piece.parts], piece.form
             arrays = piece.entities, nodes, self._mesh.geometry.x, piece.slots(spaces, slots)
             read = [self._terminal(each) for each in (*form.coefficients(), *form.constants())]
-            kernels.append(Kernel(piece.library, arrays, spaces, read))
+            on_cells = form.integrals()[0].integral_type() == "cell"
+            kernels.append(Kernel(piece.library, arrays, spaces, read, on_cells))
         return LaneForm(tuple(kernels), size)
 
     def couplings(self, integrals: Integrals, blocks: Sequence[Dofs]) -> Iterator[list[np.ndarray]]:
@@ -205,7 +206,7 @@ class _Piece:
     """The integrals that share entities, a rule, and the blocks of their arguments."""
 
     form: ufl.Form
-    library: ctypes.CDLL
+    library: Library
     entities: np.ndarray
     parts: tuple[int, ...]
 
@@ -227,7 +228,7 @@ def _arguments(integral: ufl.Integral) -> list[ufl.Argument]:
     return sorted(extract_type(integral, ufl.Argument), key=ufl.Argument.number)
 
 
-def _library(form: ufl.Form, rule: str, options: dict[str, Any]) -> ctypes.CDLL | None:
+def _library(form: ufl.Form, rule: str, options: dict[str, Any]) -> Library | None:
     if form.empty():
         return None
     if (key := repr((form.signature(), rule, options))) not in _libraries:
@@ -236,7 +237,7 @@ def _library(form: ufl.Form, rule: str, options: dict[str, Any]) -> ctypes.CDLL 
         except (RuntimeError, ValueError, TypeError) as error:
             term = quote(form)
             raise UnsupportedFormError(f"FFCx cannot compile the term {term}: {error}") from error
-        _libraries[key] = native.compiled("form", code) if code else None
+        _libraries[key] = code and cache(lambda cells: native.compiled("form", code(cells)))
     return _libraries[key]
 
 

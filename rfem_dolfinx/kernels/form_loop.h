@@ -1,4 +1,4 @@
-// The loop over cells or facets around one of FFCx's kernels, a query to a lane.
+// The loop over cells or facets around one of FFCx's kernels, a query or a cell to a lane.
 //
 // The file that includes this defines `tabulate`, and:
 //   SIDES, NODES        the cells of an entity, and the geometry's nodes in each
@@ -8,11 +8,13 @@
 //   EACH_FUNCTION(DO)   DO(index among the terminals, place in w, dofs in a cell) for each
 //   EACH_CONSTANT(DO)   the same, with the place in c and the size
 //   ENTRIES             the entries of the tensor that the kernel writes
+//   ACROSS_CELLS        whether the lanes are cells of one query. No dof is then transformed.
 #include <stdlib.h>
 #include <string.h>
 
 // Dof transformations less the identity, sparse: cell c's entries are from starts[kinds[c]] on.
 typedef struct {
+  int64_t length;
   const int32_t *dofs, *kinds, *starts, *rows, *columns;
   const double *factors;
 } Space;
@@ -48,23 +50,59 @@ static inline void transform(const Space *s, int cell, bool transposed, lanes *x
   for (int k = 0; k < count; k++) x[to[first + k] * step] += s->factors[first + k] * old[k];
 }
 
+#define READ_CONSTANT(t, place, n) \
+  for (int i = 0; i < n; i++) c[place + i] = gather(rows[t], i);
+
 // Add lane l of entry k to out[its slot * stride + l], for the first `used` lanes.
 // Terminal t of lane l reads rows[t][l]. Returns 1 if there was no memory.
 int assemble(const Job *job, const double *const (*rows)[LANES], double *out, int64_t stride,
              int used) {
-  const size_t bytes = (HEIGHT * WIDTH + VALUES + CONSTANTS + 1) * sizeof(lanes);
-  lanes *A = aligned_alloc(sizeof(lanes), bytes);
+  const Space *spaces = job->spaces + 2;
+  // Values that are read again and again are first set side by side, and then take one load.
+#define IS_REREAD(t, n) (!ACROSS_CELLS && job->count * SIDES * n >= 2 * spaces[t].length)
+#define ROOM(t, place, n) +(IS_REREAD(t, n) ? spaces[t].length : 0)
+  const size_t own = HEIGHT * WIDTH + VALUES + CONSTANTS + 1;
+  lanes *A = aligned_alloc(sizeof(lanes), (own EACH_FUNCTION(ROOM)) * sizeof(lanes));
   if (!A) return 1;
-  memset(A, 0, bytes);
+  memset(A, 0, own * sizeof(lanes));
   lanes *w = A + HEIGHT * WIDTH, *c = w + VALUES;
   double *sink = (double *)(c + CONSTANTS);
-  const Space *test = job->spaces, *trial = test + 1;
   const int count = sizeof written / sizeof *written;
-
-#define READ_CONSTANT(t, place, n) \
-  for (int i = 0; i < n; i++) c[place + i] = gather(rows[t], i);
   EACH_CONSTANT(READ_CONSTANT)
 
+#if ACROSS_CELLS
+  for (int64_t e = 0; e < job->count; e += LANES) {
+    used = job->count - e < LANES ? job->count - e : LANES;
+    int64_t cell[LANES];
+    EACH_LANE cell[l] = job->entities[e + (l < used ? l : 0)][0][0];
+    lanes x[NODES][3];
+    for (int i = 0; i < NODES; i++) {
+      const double *point[LANES];
+      EACH_LANE point[l] = job->points[job->nodes[cell[l]][i]];
+      for (int axis = 0; axis < 3; axis++) x[i][axis] = gather(point, axis);
+    }
+#define READ_FUNCTION(t, place, n)                                   \
+  for (int i = 0; i < n; i++) {                                      \
+    const double *value[LANES];                                      \
+    EACH_LANE value[l] = rows[t][0] + spaces[t].dofs[cell[l] * n + i]; \
+    w[place + i] = gather(value, 0);                                 \
+  }
+    EACH_FUNCTION(READ_FUNCTION)
+    tabulate(A, w, c, &x[0][0], NULL, NULL);
+    for (int l = 0; l < used; l++)
+      for (int i = 0; i < count; i++) {
+        const int slot = job->slots[(e + l) * count + i];
+        *(slot < 0 ? sink : out + slot * stride) += A[written[i]][l];
+      }
+    for (int i = 0; i < count; i++) A[written[i]] = SPREAD(0);
+  }
+#else
+  const Space *test = job->spaces, *trial = test + 1;
+  lanes *room = A + own;
+#define SET_SIDE_BY_SIDE(t, place, n)                 \
+  const lanes *copy##t = IS_REREAD(t, n) ? room : NULL; \
+  for (int64_t i = 0; copy##t && i < spaces[t].length; i++) *room++ = gather(rows[t], i);
+  EACH_FUNCTION(SET_SIDE_BY_SIDE)
   for (int64_t e = 0; e < job->count; e++) {
     double x[SIDES][NODES][3];
     int local[SIDES];
@@ -73,12 +111,12 @@ int assemble(const Job *job, const double *const (*rows)[LANES], double *out, in
       const int64_t cell = job->entities[e][side][0];
       local[side] = job->entities[e][side][1], permutation[side] = job->entities[e][side][2];
       for (int i = 0; i < NODES; i++) memcpy(x[side][i], job->points[job->nodes[cell][i]], 24);
-#define READ_FUNCTION(t, place, n)                                               \
-  {                                                                              \
-    const Space *s = job->spaces + 2 + t;                                        \
-    lanes *to = w + place + side * n;                                            \
-    for (int i = 0; i < n; i++) to[i] = gather(rows[t], s->dofs[cell * n + i]);  \
-    if (s->kinds) transform(s, cell, true, to, 1);                            \
+#define READ_FUNCTION(t, place, n)                                                     \
+  {                                                                                    \
+    const int32_t *dofs = spaces[t].dofs + cell * n;                                   \
+    lanes *to = w + place + side * n;                                                  \
+    for (int i = 0; i < n; i++) to[i] = copy##t ? copy##t[dofs[i]] : gather(rows[t], dofs[i]); \
+    if (spaces[t].kinds) transform(spaces + t, cell, true, to, 1);                     \
   }
       EACH_FUNCTION(READ_FUNCTION)
     }
@@ -101,6 +139,7 @@ int assemble(const Job *job, const double *const (*rows)[LANES], double *out, in
       A[k] = SPREAD(0);
     }
   }
+#endif
   free(A);
   return 0;
 }

@@ -10,6 +10,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from ufl import avg, conditional, grad, inner, jump
 
+from rfem_dolfinx.assembly import lane_form
 from rfem_dolfinx.forms.lane_compiler import LaneCompiler, derivative, integrals_of
 from rfem_dolfinx.forms.spaces import lengths
 from rfem_dolfinx.forms.variables import Sources
@@ -123,8 +124,25 @@ def test_drawn_forms_are_dolfinx_s(cell, kind, field, weight, term, rank, curved
     s.assert_same(term(s, weight(s), s.u if rank == 2 else s.f, s.v if rank else s.f))
 
 
-def test_every_function_and_condition_is_dolfinx_s():
+@pytest.mark.parametrize(
+    ("cell", "kind", "rank"),
+    [("triangle", "P3", 2), ("quadrilateral", "vector", 1), ("tetrahedron", "DG", 0)],
+)
+def test_one_query_with_its_cells_in_the_lanes_is_dolfinx_s(cell, kind, rank, monkeypatch):
+    monkeypatch.setattr(lane_form, "MANY_CELLS", 1)
+    s = Setting(cell, element_of(kind, cell), curved=cell == "triangle")
+    s.data, weight = (
+        s.data[:1],
+        sum(each(s) for each in WEIGHTS) * ufl.CellDiameter(s.mesh) ** (rank < 2),
+    )
+    s.assert_same(TERMS[1](s, weight, s.u if rank == 2 else s.f, s.v if rank else s.f))
+
+
+@pytest.mark.parametrize("queries", [1, QUERIES])
+def test_every_function_and_condition_is_dolfinx_s(queries, monkeypatch):
+    monkeypatch.setattr(lane_form, "MANY_CELLS", 1)
     s = Setting("triangle")
+    s.data = s.data[:queries]
     p, c, x = s.p, s.c[0], s.x[0]
     names = "sqrt ln exp cos sin tan cosh sinh tanh acos asin atan erf sign".split()
     parts = [getattr(ufl, name)(p) for name in names]
