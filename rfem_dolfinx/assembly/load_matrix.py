@@ -1,6 +1,5 @@
 """The part of a load that is linear in some parameters, as a stored matrix."""
 
-import ctypes
 from collections.abc import Sequence
 
 import numpy as np
@@ -9,9 +8,6 @@ from scipy import sparse
 from rfem_dolfinx.assembly.lane_form import LaneForm
 from rfem_dolfinx.kernels import native
 from rfem_dolfinx.kernels.simd import aligned
-
-# LANES in ``kernels/load_matrix.c``.
-_LANES = 8
 
 
 class LoadMatrix:
@@ -23,6 +19,7 @@ class LoadMatrix:
     Attributes:
         parts: Where those parameters stand in a row of data.
         reads: The parts of the row on which B depends.
+        places: The entry of a row of data that each column reads: all those of the parts, rising.
     """
 
     def __init__(
@@ -34,51 +31,34 @@ class LoadMatrix:
     ) -> None:
         """``links`` is the pattern, with a column for each entry of a row of data."""
         self._form, self.parts, self.reads = form, parts, reads
-        places, columns = np.unique(links.indices, return_inverse=True)
-        self._record = native.Record(
-            height=links.shape[0],
-            width=len(places),
-            starts=links.indptr.astype(np.int64),
-            columns=columns.astype(np.int32),
-            places=places.astype(np.int32),
-            entries=links.indices.astype(np.int32),
-            packed=aligned(len(places), _LANES),
-        )
-        library, word = native.library("load_matrix"), ctypes.c_int64
-        self._one, self._lanes = library.multiply_one, library.multiply_lanes
-        self._one.argtypes = [ctypes.c_void_p, *[word] * 4]
-        self._lanes.argtypes = [ctypes.c_void_p, *[word] * 8]
+        self.places, self._shape = np.r_[*parts].astype(np.int32), links.shape
+        self._starts = links.indptr.astype(np.int64)
+        self._columns = np.searchsorted(self.places, links.indices).astype(np.int32)
+        self._lanes = native.register_bytes() // 8
 
-    def values(self, data: np.ndarray) -> list[np.ndarray]:
-        """Return B for some rows of data: one column if they share it, else groups of lanes."""
+    def at(self, data: np.ndarray) -> native.Record:
+        """Return B for some rows of data, as the ``load_matrix`` of ``kernels/load_matrix.c``."""
         shared = all((data[:, part] == data[:1, part]).all() for part in self.reads)
-        count, lanes = (1, 1) if shared else (len(data), _LANES)
-        groups = []
-        for first in range(0, count, lanes):
-            groups.append(aligned(self._form.size, lanes))
-            groups[-1][:] = 0.0
-            rows = np.minimum(np.arange(first, first + lanes), count - 1)
-            self._form.add([(data, rows)], groups[-1])
-        return groups
+        (count, lanes), size = (1, 1) if shared else (len(data), self._lanes), self._form.size
+        groups = -(-count // lanes)
+        values = aligned(groups * size, lanes).reshape(groups, size, lanes)
+        for first, group in zip(range(0, count, lanes), values):
+            self._form.add([(data, np.minimum(np.arange(first, first + lanes), count - 1))], group)
+        return native.Record(
+            height=self._shape[0],
+            width=len(self.places),
+            stride=self._shape[1],
+            lanes=lanes,
+            starts=self._starts,
+            columns=self._columns,
+            places=self.places,
+            values=values,
+        )
 
-    def loads(self, values: list[np.ndarray], data: np.ndarray, fixed: np.ndarray) -> np.ndarray:
-        """Return ``fixed + B data``, shaped ``(queries, 1, dofs)``, as ``fixed`` is or broadcasts.
-
-        Both arrays are C-contiguous float64.
-        """
-        (count, width), size = data.shape, fixed.shape[2]
-        out = np.empty((count, 1, size))
-        source, base, target = data.ctypes.data, fixed.ctypes.data, out.ctypes.data
-        if count == 1:
-            self._one(self._record, values[0].ctypes.data, source, base, target)
-            return out
-        shared, stride = values[0].shape[1] == 1, size * (len(fixed) > 1)
-        for first in range(0, count, _LANES):
-            self._lanes(
-                self._record,
-                values[0 if shared else first // _LANES].ctypes.data,
-                *(shared, min(_LANES, count - first)),
-                *(source + 8 * first * width, width, base + 8 * first * stride, stride),
-                target + 8 * first * size,
-            )
+    def loads(self, b: native.Record, data: np.ndarray, fixed: np.ndarray) -> np.ndarray:
+        """Return ``fixed + B data``, shaped ``(queries, 1, dofs)``. ``fixed`` may be shared."""
+        out, lanes = np.empty((len(data), 1, b.height)), self._lanes if len(data) > 1 else 1
+        kernels = native.library("load_matrix", REGISTER=8 * self._lanes, PRECISION=8, LANES=lanes)
+        rows = len(data), data, np.ascontiguousarray(fixed), b.height * (len(fixed) > 1)
+        native.call(kernels.multiply, b, *rows, aligned(b.width, lanes), out)
         return out

@@ -9,8 +9,9 @@ import numpy as np
 from rfem_dolfinx.assembly.protocol import Assembler, Systems
 from rfem_dolfinx.discrete.block import Block
 from rfem_dolfinx.linalg import products
+from rfem_dolfinx.linalg.direct import DirectFactor
 from rfem_dolfinx.linalg.protocol import Factor, Norm, Outcome
-from rfem_dolfinx.linalg.select import Method, Solvers
+from rfem_dolfinx.linalg.select import Method, Solvers, local_factor
 
 # What is left of a load once its null space is taken out is rounding, if it is below this share.
 _ROUNDING = 1e-13
@@ -108,7 +109,7 @@ class Inverse:
     def moved(self, systems: Systems, loads: np.ndarray) -> "Inverse":
         """Return one with the same factors, for systems of the same matrices, and given loads."""
         other = Inverse(self._factors, systems, self.method, self._hold, self._factor)
-        other.loads = loads
+        other.loads = self.solvable(loads)
         if "_shared" in vars(self):
             other._shared = self._shared
         return other
@@ -127,14 +128,17 @@ class Inverse:
             if found.errors.max() <= rtol:  # Else each field must have its own verdict.
                 outcome = Outcome(found.errors.repeat(each), found.direct.repeat(each), {})
         if outcome is None:
-            if self._factor is None:
-                solvers = self._factors.solvers
-                self._factor = solvers.factor(self.method, self.systems, self._hold)
-            outcome = self._factor.solve(loads, rows, rtol, norm, transpose)
+            outcome = self._own().solve(loads, rows, rtol, norm, transpose)
         floor = self.systems.rounding(rows, rtol)
         return (
             outcome if isinstance(floor, float) else replace(outcome, errors=outcome.errors + floor)
         )
+
+    def in_lanes(self) -> DirectFactor | None:
+        """Return the factorisation, if it is all on this rank and has a lane for each field."""
+        if self.method != "direct" or (len(self.systems) > 1 and self._shared is not None):
+            return None
+        return local_factor(self._own())
 
     def respond(
         self, loads: np.ndarray, rtol: float, norm: Norm, transpose: bool = False
@@ -153,6 +157,11 @@ class Inverse:
         steps[~(outcome.errors < 1)] = 0.0
         rows += steps
         return steps, outcome
+
+    def _own(self) -> Factor:
+        if self._factor is None:
+            self._factor = self._factors.solvers.factor(self.method, self.systems, self._hold)
+        return self._factor
 
     @cached_property
     def _shared(self) -> tuple[int, Factor] | None:

@@ -18,6 +18,11 @@ ZERO_FLOOR = 1e-12
 _ROUNDING = 1e-13
 
 
+def least_variation(rtol: float) -> float:
+    """Return the share of a solution's norm that its variation counts as, at least."""
+    return min(1.0, _ROUNDING / rtol)
+
+
 class Sizes:
     """Measures rows of shape ``(fields, loads, dofs)``. Every method is collective."""
 
@@ -44,7 +49,7 @@ class Sizes:
         if not self._assembler.has_levels:
             return norms
         varying = self.norms(systems, rows - self._layout.offsets(rows), norm)
-        return np.asarray(np.clip(varying, min(1.0, _ROUNDING / rtol) * norms, norms))
+        return np.asarray(np.clip(varying, least_variation(rtol) * norms, norms))
 
     def are_within(
         self, systems: Systems, rows: np.ndarray, errors: np.ndarray, tolerance: Tolerance
@@ -77,7 +82,7 @@ class Sizes:
         floors = CANCELLATION_FLOOR * gross
         if self._assembler.has_levels:
             varying = ranks.sum(outputs.of(rows - self._layout.offsets(rows), absolute=True))
-            floors = np.maximum(CANCELLATION_FLOOR * varying, min(1.0, _ROUNDING / rtol) * floors)
+            floors = np.maximum(CANCELLATION_FLOOR * varying, least_variation(rtol) * floors)
             floors, gross = (
                 np.minimum(floors, CANCELLATION_FLOOR * gross),
                 np.minimum(gross, varying),

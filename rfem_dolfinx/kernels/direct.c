@@ -163,17 +163,16 @@ static void bound_contraction(const struct block *block, struct scratch *work,
 }
 
 /* Bound the errors of an LU's solutions by their true residuals. If each row's is at most a share
-of the row's size, the error is at most that share of the probe's peak, in the columns' scales. */
+of the row's size, the error is at most that share of the probe's peak, in the columns' scales.
+The scratch's state holds the solutions, and its vector their loads. */
 APART void bound_by_residual(const struct block *block, struct scratch *work,
-                             const struct task *task, int64_t slot, double *restrict bounds) {
+                             const struct task *task, double *restrict bounds) {
 #if SIDES == 2
   const struct system *system = block->system;
   int64_t size = system->pattern->size;
   const double *scales = system->scales + !task->transpose * size;
   const part *weights = block->row_weights + task->transpose * size;
   part *state = *work->state, *left = *work->vector, terms, squares = {0};
-  gather(block, task->solutions + slot * size, task->stride, work->state);
-  gather(block, task->loads + slot * size, task->load_stride, work->vector);
   subtract_general(system->pattern, *block->values, task->transpose, state, scales, left, &terms);
   project(system, system->null_vectors, system->null_weights, work->vector);
   double reach = 0, shares[LANES] = {0};
@@ -233,7 +232,11 @@ double solve(const struct block *block, struct scratch *work, const struct task 
   FOR(slot, 0, task->count) {
     double bounds[LANES] = {0};
     take(block, work, task, slot, 0);
-    bound_by_residual(block, work, task, slot, bounds);
+    if (SIDES == 2) {
+      gather(block, task->solutions + slot * size, task->stride, work->state);
+      gather(block, task->loads + slot * size, task->load_stride, work->vector);
+    }
+    bound_by_residual(block, work, task, bounds);
     FOR(lane, 0, LANES) {
       double error = contractions[lane] + bounds[lane] + __DBL_EPSILON__ / 2;
       if (!(error + LANE(work->sizes[slot], lane) < __builtin_inf())) error = __builtin_inf();
@@ -297,3 +300,7 @@ void refine(const struct block *block, struct scratch *work, const struct task *
     norm_of(block, task, vector, scales[slot], state, measures[MOVED]);
   }
 }
+
+#if PRECISION == 8
+#include "march.c"
+#endif

@@ -1,57 +1,57 @@
-/* Products of sparse matrices with rows of data, for `assembly.load_matrix`. */
+/* Products of sparse matrices with rows of data, a query to a lane, for `assembly.load_matrix`. */
 
-#include <stdint.h>
+#ifndef WIDTH
+#include "plan.h"
+#include "vectors.h"
+#endif
 
-#define LANES 8
-#define FOR(i, first, end) for (int64_t i = (first); i < (end); i++)
-#define EACH_LANE _Pragma("GCC unroll 8") for (int lane = 0; lane < LANES; lane++)
-
-typedef double lanes __attribute__((vector_size(8 * LANES), aligned(8)));
-
-/* Column j reads entry `places[j]` of a row of data. `packed` has room for a vector for each. */
-struct matrix {
-  int64_t height, width;
+/* Column j reads entry `places[j]` of a row of data, and the rows are `stride` apart. The `values`
+are one matrix's, or else they stand in groups of so many `lanes`, a query to each. */
+struct load_matrix {
+  int64_t height, width, stride, lanes;
   const int64_t *starts;
-  const int32_t *columns, *places, *entries;
-  lanes *packed;
+  const int32_t *columns, *places;
+  const double *values;
 };
 
-/* Write `fixed + B data` for one query. `entries` holds `places[columns]`. */
-void multiply_one(const struct matrix *b, const double *values, const double *data,
-                  const double *fixed, double *out) {
-  FOR(row, 0, b->height) {
-    double sum = fixed[row];
-    FOR(k, b->starts[row], b->starts[row + 1]) sum += values[k] * data[b->entries[k]];
-    out[row] = sum;
-  }
+INLINE const double *values_of(const struct load_matrix *b, int64_t query) {
+  int64_t lane = query % b->lanes;
+  return b->values + (b->lanes > 1) * (query - lane) * b->starts[b->height] + lane;
 }
 
-/* The same for up to LANES queries, which have a matrix each, in lanes, unless it is `shared`.
+INLINE void pack(const struct load_matrix *b, const double *data, const int64_t *queries, part *z) {
+  const double *rows[LANES];
+  FOR(lane, 0, LANES) rows[lane] = data + queries[lane] * b->stride;
+  FOR(j, 0, b->width)
+    UNROLLED(lane, 0, LANES) LANE(z + j, lane) = rows[lane][b->places[j]];
+}
 
-The strides go from one query's row to the next. Spare lanes repeat the last query. */
-void multiply_lanes(const struct matrix *b, const double *values, int64_t shared, int64_t count,
-                    const double *data, int64_t data_stride, const double *fixed,
-                    int64_t fixed_stride, double *out) {
-  const double *sources[LANES], *bases[LANES];
-  double *targets[LANES];
-  EACH_LANE {
-    int64_t query = lane < count ? lane : count - 1;
-    sources[lane] = data + query * data_stride;
-    bases[lane] = fixed + query * fixed_stride;
-    targets[lane] = out + query * b->height;
-  }
-  FOR(j, 0, b->width) {
-    lanes column;
-    EACH_LANE column[lane] = sources[lane][b->places[j]];
-    b->packed[j] = column;
-  }
-  FOR(row, 0, b->height) {
-    lanes sum = {0};
-    int64_t first = b->starts[row], end = b->starts[row + 1];
-    if (shared)
-      FOR(k, first, end) sum += values[k] * b->packed[b->columns[k]];
-    else
-      FOR(k, first, end) sum += ((const lanes *)values)[k] * b->packed[b->columns[k]];
-    EACH_LANE targets[lane][row] = bases[lane][row] + sum[lane];
+INLINE part row_times(const struct load_matrix *b, const double *values, int64_t row,
+                      const part *z) {
+  part sum = {0};
+  if (b->lanes == 1)
+    FOR(k, b->starts[row], b->starts[row + 1]) sum += values[k] * z[b->columns[k]];
+  else
+    FOR(k, b->starts[row], b->starts[row + 1]) {
+      sum += *(const part *)(values + k * b->lanes) * z[b->columns[k]];
+      __builtin_prefetch(values + (k + 64) * b->lanes);
+    }
+  return sum;
+}
+
+/* Write `fixed + B data` for so many queries. `z` has room for a part for each column. */
+void multiply(const struct load_matrix *b, int64_t count, const double *data, const double *fixed,
+              int64_t fixed_stride, part *z, double *out) {
+  for (int64_t first = 0; first < count; first += LANES) {
+    int64_t queries[LANES];
+    FOR(lane, 0, LANES) queries[lane] = MIN(first + lane, count - 1);
+    const double *values = values_of(b, first);
+    pack(b, data, queries, z);
+    FOR(row, 0, b->height) {
+      part sum = row_times(b, values, row, z);
+      UNROLLED(lane, 0, LANES)
+        out[queries[lane] * b->height + row] =
+            fixed[queries[lane] * fixed_stride + row] + LANE(&sum, lane);
+    }
   }
 }

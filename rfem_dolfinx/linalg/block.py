@@ -137,6 +137,11 @@ class Block:
             task.solutions += 8 * taken * size
         return errors[0] if stride == size else np.vstack(found).max(axis=0)
 
+    def march(self, work: Record, *arguments: Any) -> np.ndarray:
+        """Call ``kernels/march.c``, and return each lane's error, in the scratch."""
+        self._kernels.march(self._record, work, *arguments)
+        return np.asarray(work.errors[0])
+
     def _slots(self, needed: int, most: int) -> int:
         """Return the slots to use. One matrix keeps to its way, since each rounds differently."""
         return needed if needed <= 2 and (most <= 2 or self.shape.lanes > 1) else most

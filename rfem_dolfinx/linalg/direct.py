@@ -1,5 +1,6 @@
 """The direct route: a batch of matrices, factorised in blocks, on threads."""
 
+from collections.abc import Callable
 from functools import cache, cached_property, partial
 
 import numpy as np
@@ -34,6 +35,9 @@ _FAILURES = {
     2: "its LU factorisation met a pivot that is zero to rounding, or a number that is not finite: "
     "the matrix is singular, or needs other pivots than the reference's",
 }
+
+# Works with a block's factors and a thread's scratch, and returns each lane's error.
+type Job = Callable[[Block, Record], np.ndarray]
 
 
 class DirectSolver:
@@ -114,7 +118,10 @@ class DirectSolver:
         _check(loads, solutions, count, self._analysis.pattern.size)
         if norm == "energy" and sides == 2:
             raise ValueError("a matrix that is not symmetric and definite has no energy norm")
-        job = loads, solutions, rtol, norm == "energy", transpose
+
+        def job(block: Block, work: Record) -> np.ndarray:
+            return block.solve(work, loads, solutions, rtol, norm == "energy", transpose)
+
         errors = np.zeros(count)
         left = list(range(count)) if solutions.size else []
         # A factor that will solve again would have to refine again.
@@ -128,10 +135,16 @@ class DirectSolver:
                 self._run(factor, self._single, left[trial:], job, errors)
             left = np.flatnonzero(~(errors <= rtol)).tolist()
         if left:
-            in_lanes = len(left) > 1 and self._fits(self._double)
-            self._run(factor, self._double if in_lanes else self._alone, left, job, errors)
+            self.in_double(factor, left, job, errors)
         failed = [row for row, error in enumerate(errors.tolist()) if error == np.inf]
         return Outcome(errors, np.ones(count, bool), dict.fromkeys(failed, _FAILURES[sides]))
+
+    def in_double(
+        self, factor: "DirectFactor", rows: list[int], job: Job, errors: np.ndarray
+    ) -> None:
+        """Do a job with some matrices' factors in float64, and note the errors."""
+        in_lanes = len(rows) > 1 and self._fits(self._double)
+        self._run(factor, self._double if in_lanes else self._alone, rows, job, errors)
 
     def release(self) -> None:
         """See `Solver.release`."""
@@ -159,7 +172,7 @@ class DirectSolver:
         )
 
     def _run(
-        self, factor: "DirectFactor", shape: Shape, rows: list[int], job: tuple, errors: np.ndarray
+        self, factor: "DirectFactor", shape: Shape, rows: list[int], job: Job, errors: np.ndarray
     ) -> None:
         """Solve for some matrices, in blocks that the threads take in turn, and note the errors."""
         analysis, firsts = self._analysis, range(0, len(rows), shape.lanes)
@@ -179,7 +192,7 @@ class DirectSolver:
             block = held[at] if at < len(held) else worker[1]
             if block.content != (factor.name, some):
                 block.factorise(worker[0], factor.matrices, some, (factor.name, some))
-            for row, error in zip(some, block.solve(worker[0], *job).tolist()):
+            for row, error in zip(some, job(block, worker[0]).tolist()):
                 errors[row] = error
 
         if len(firsts) == 1 and (worker := self._workers.first(shape)):
@@ -204,6 +217,12 @@ class DirectFactor:
     ) -> Outcome:
         """See `Factor.solve`."""
         return self._solver.solve(self, loads, solutions, rtol, norm, transpose)
+
+    def each(self, job: Job) -> np.ndarray:
+        """Do a job on each block of the factor, and return each matrix's error."""
+        errors = np.empty(len(self.matrices))
+        self._solver.in_double(self, list(range(len(errors))), job, errors)
+        return errors
 
 
 def _check(loads: np.ndarray, solutions: np.ndarray, count: int, size: int) -> None:

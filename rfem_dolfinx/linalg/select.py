@@ -10,7 +10,7 @@ from scipy import sparse
 
 from rfem_dolfinx.linalg import iterative, workers
 from rfem_dolfinx.linalg.coercive import CoerciveSolver
-from rfem_dolfinx.linalg.direct import DirectSolver
+from rfem_dolfinx.linalg.direct import DirectFactor, DirectSolver
 from rfem_dolfinx.linalg.iterative import IterativeSolver
 from rfem_dolfinx.linalg.layout import Layout
 from rfem_dolfinx.linalg.pattern import Pattern
@@ -224,6 +224,12 @@ class Solvers:
     def _shared_iterative(self) -> Solver:
         make = IterativeSolver if self._pattern.definite else CoerciveSolver
         return SharedSolver(self._sharing, make(*self._whole), self._layout.ranks)
+
+
+def local_factor(factor: Factor) -> DirectFactor | None:
+    """Return the factorisation that a factor tries first, if it is ours and all on this rank."""
+    first = factor.first if isinstance(factor, _Backed) else factor
+    return first if isinstance(first, DirectFactor) else None
 
 
 @dataclass(frozen=True)

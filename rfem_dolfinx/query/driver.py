@@ -129,8 +129,8 @@ class Driver:
             self._settle(solved.outcome, block, route.tolerance, answers)
         elif len(block) == 1 and route.method == "direct" and answers.itemsize == 8 and self._loop:
             with limited_blas(self.full.layout.ranks):
-                solved = self._loop.solve(block, route.method, route.tolerance, answers)
-            self._settle(solved.outcome, block, route.tolerance, answers)
+                outcome, _ = self._loop.solve(block, route.method, route.tolerance, answers)
+            self._settle(outcome, block, route.tolerance, answers)
         else:
             self._in_full(block, route, self.guess(block, route), answers, outputs)
 

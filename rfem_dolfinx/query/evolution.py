@@ -2,14 +2,17 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cached_property
 from itertools import product
 
 import numpy as np
 
+from rfem_dolfinx.assembly.protocol import Systems
 from rfem_dolfinx.discrete.block import Block
 from rfem_dolfinx.errors import ConvergenceError, UnsupportedFormError
-from rfem_dolfinx.full.model import Solved
+from rfem_dolfinx.full.stepping import Stepper
 from rfem_dolfinx.full.tolerance import Tolerance
+from rfem_dolfinx.linalg.protocol import Outcome
 from rfem_dolfinx.linalg.select import Method
 from rfem_dolfinx.parallel.threads import limited_blas
 from rfem_dolfinx.query.driver import Driver
@@ -19,6 +22,8 @@ from rfem_dolfinx.query.timeline import Timeline
 # So many fields that share a matrix go through its factor together. With the factor's probe they
 # fill whole passes, of 16 or 32 loads.
 _SHARING = 127
+# The most steps in one call of compiled code, which neither shows progress nor hears Ctrl-C.
+_LEAP = 64
 
 
 @dataclass(frozen=True)
@@ -72,9 +77,17 @@ class Evolution:
                 with limited_blas(full.layout.ranks, width):
                     failures += self._march(block.take(part), load, answers[part], tell)
         finally:
-            self.driver.stepper(self.timeline.changing).release()
+            self._stepper.release()
         if failures:
             raise failures[0]
+
+    @cached_property
+    def _stepper(self) -> Stepper:
+        return self.driver.stepper(self.timeline.changing)
+
+    @cached_property
+    def _moves(self) -> np.ndarray | None:
+        return self._stepper.in_columns(self.timeline.moves(self.driver.discretisation.length))
 
     def _width(self, block: Block) -> int:
         """Return how many fields to take at once."""
@@ -92,47 +105,48 @@ class Evolution:
     ) -> list[ConvergenceError]:
         """Take some fields through the steps under one load, and return their failures."""
         driver, timeline, failures = self.driver, self.timeline, []
-        block = Block(block.numbers, np.array(block.data, dtype=np.float64), is_private=True)
+        block = Block(block.numbers, np.array(block.data, np.float64, order="C"), is_private=True)
         rows = np.empty((len(block), 1, driver.full.assembler.pattern.size))
-        live = np.arange(len(block))
-        for step in range(timeline.steps - timeline.steps % timeline.every):
+        live, step = np.arange(len(block)), 0
+        while step < timeline.steps - timeline.steps % timeline.every:
             timeline.begin(step, block.data)
             try:
-                solved = self._solve(block, load, rows, step > 0)
+                outcome, taken, systems = self._solve(block, load, rows, step)
+                step, good = step + taken - 1, outcome.errors <= self.tolerance.limit
                 if (step + 1) % timeline.every == 0:
-                    kept = self._kept(solved, answers.shape[3])
+                    kept = self._kept(systems, rows, good)[:, 0, : answers.shape[3]]
                     with np.errstate(over="ignore"):  # The batch checks the range of float32.
-                        answers[live, load, step // timeline.every] = kept[:, 0]
+                        answers[live, load, step // timeline.every] = kept
             except ValueError as error:
                 raise ValueError(f"at step {step + 1}, {error}") from None
-            outcome, rows = solved.outcome, solved.rows
-            del solved  # The next factors then take its warm arrays.
-            tell(len(live))
-            good = outcome.errors <= self.tolerance.limit
-            driver.stream.count_full(outcome.direct[good])
+            step += 1
+            tell(taken * len(live))
+            driver.stream.count_full(outcome.direct[good].repeat(taken))
             timeline.end(rows[:, 0], block.data)
             try:
                 self.tolerance.require(outcome, block.numbers)
             except ConvergenceError as error:
-                failures.append(ConvergenceError(f"at step {step + 1}, {error}"))
+                failures.append(ConvergenceError(f"at step {step}, {error}"))
                 answers[live[~good]] = np.nan
                 block, rows, live = block.take(np.flatnonzero(good)), rows[good], live[good]
                 if not len(live):
                     break
         return failures
 
-    def _solve(self, block: Block, load: int, rows: np.ndarray, guessed: bool) -> Solved:
-        driver, method, tolerance = self.driver, self.method, self.tolerance
+    def _solve(
+        self, block: Block, load: int, rows: np.ndarray, step: int
+    ) -> tuple[Outcome, int, Systems]:
+        """Take a step or more, and return their outcome, their number and the last systems."""
+        driver, timeline, way = self.driver, self.timeline, (self.method, self.tolerance)
         driver.balance.check(block)
         if driver.discretisation.states:
-            return driver.full.solve(block, method, tolerance, rows=rows)
-        stepper, loads = driver.stepper(self.timeline.changing), slice(load, load + 1)
-        changed = self.timeline.parts if guessed else None
-        return stepper.solve(block, method, tolerance, rows, guessed, loads, changed)
+            solved = driver.full.solve(block, *way, rows=rows)
+            return solved.outcome, 1, solved.inverse.systems
+        leap = () if self._moves is None else (timeline.stretch(step, _LEAP), self._moves)
+        changed = timeline.parts if step else None
+        found = self._stepper.solve(block, *way, rows, slice(load, load + 1), changed, leap)
+        return *found, self._stepper.systems(block)
 
-    def _kept(self, solved: Solved, width: int) -> np.ndarray:
-        if not self.outputs:
-            return solved.rows[:, :, :width]
-        about = self.driver.full.outputs(solved.inverse.systems, solved.rows)
+    def _kept(self, systems: Systems, rows: np.ndarray, good: np.ndarray) -> np.ndarray:
         with np.errstate(all="ignore"):  # A field that fails may hold anything.
-            return about.values(solved.outcome.errors <= self.tolerance.limit)
+            return self.driver.full.outputs(systems, rows).values(good) if self.outputs else rows

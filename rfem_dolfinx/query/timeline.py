@@ -1,8 +1,8 @@
 """What changes from one step to the next: reads and checks the arguments of ``evolve``."""
 
 from dataclasses import dataclass
-from functools import cached_property
-from itertools import pairwise
+from functools import cached_property, partial
+from itertools import pairwise, takewhile
 from numbers import Integral
 from typing import Any
 
@@ -56,6 +56,25 @@ class Timeline:
             for newer, older in reversed(list(pairwise(chain))):
                 data[:, self._part(older)] = data[:, self._part(newer)]
             data[:, self._part(chain[0])] = solutions[:, places]
+
+    def stretch(self, step: int, most: int) -> int:
+        """Count the steps from this one to the next that is kept, with one row of the schedule."""
+        count = min(most, self.every - step % self.every)
+        for table in self.schedule.values():
+            alike = takewhile(partial(np.array_equal, table[step]), table[step + 1 : step + count])
+            count = 1 + sum(1 for _ in alike)
+        return count
+
+    def moves(self, dofs: int) -> np.ndarray:
+        """List what `end` does, in order, as pairs.
+
+        Each is an entry of a row of data, and the entry that it copies or the complement of a dof.
+        """
+        entries, pairs = np.arange(self.variables.starts[-1]), [np.empty((0, 2), dtype=int)]
+        for places, chain in self.chains:
+            links = [~np.arange(dofs)[places], *(entries[self._part(index)] for index in chain)]
+            pairs += [np.column_stack(each) for each in pairwise(reversed(links))]
+        return np.concatenate(pairs)
 
     def _part(self, index: int) -> slice:
         return slice(*self.variables.starts[index : index + 2])

@@ -1,0 +1,71 @@
+"""Time steps with one factor and a stored load, in one call of ``kernels/march.c``."""
+
+import ctypes
+
+import numpy as np
+
+from rfem_dolfinx.full.sizes import least_variation
+from rfem_dolfinx.kernels.native import Record
+from rfem_dolfinx.linalg.block import Block
+from rfem_dolfinx.linalg.direct import DirectFactor
+from rfem_dolfinx.linalg.protocol import Outcome
+from rfem_dolfinx.linalg.refinement import DOUBTFUL
+
+NO_MOVES = np.empty((0, 2), dtype=np.int32)
+
+
+class _Call(ctypes.Structure):
+    _NAMES = "data solutions steps moves count"
+    _fields_ = tuple((name, ctypes.c_int64) for name in _NAMES.split())
+
+
+class March:
+    """Solves ``A x = fixed + B data`` for each query, as long as no step needs refinement.
+
+    Attributes:
+        walls: Rows that hold the Dirichlet values, which the caller writes.
+    """
+
+    def __init__(
+        self, factor: DirectFactor, b: Record, fixed: np.ndarray, levels: int, rtol: float
+    ) -> None:
+        """``b`` is a `LoadMatrix`'s, and the solutions ride on so many ``levels``: see `Sizes`."""
+        self._factor, self._call, count = factor, _Call(), len(factor.matrices)
+        self.walls, self._direct = np.empty((count, 1, b.height)), np.ones(count, dtype=bool)
+        self._rtol = rtol = min(rtol, DOUBTFUL)
+        self._job = Record(
+            matrix=b,
+            fixed=np.ascontiguousarray(fixed),
+            walls=self.walls,
+            fixed_stride=b.height * (len(fixed) > 1),
+            levels=levels,
+            rtol=float(rtol),
+            least_variation=least_variation(rtol),
+        )
+
+    def take(
+        self, data: np.ndarray, rows: np.ndarray, steps: int = 1, moves: np.ndarray = NO_MOVES
+    ) -> Outcome | None:
+        """Take some steps, or return nothing and leave the data alone if one misses the tolerance.
+
+        Args:
+            data: The first step's rows of data. They become the last step's.
+            rows: Where the last step's solutions go.
+            steps: How many to take.
+            moves: Pairs in int32: a column of B, and the column that it copies between two steps,
+                or the complement of a dof of the solution.
+        """
+        call, ahead = self._call, data
+        call.steps = steps
+        if steps > 1:  # One block of lanes may fail after another has finished.
+            ahead, call.moves, call.count = data.copy(), moves.ctypes.data, len(moves)
+        call.data, call.solutions = ahead.ctypes.data, rows.ctypes.data
+        errors = self._factor.each(self._march)
+        if not all(error <= self._rtol for error in errors.tolist()):
+            return None
+        if steps > 1:
+            data[:] = ahead
+        return Outcome(errors, self._direct, {})
+
+    def _march(self, block: Block, work: Record) -> np.ndarray:
+        return block.march(work, self._job, ctypes.byref(self._call))
