@@ -7,7 +7,7 @@ import numpy as np
 from rfem_dolfinx.discrete.admissibility import Admissible
 from rfem_dolfinx.discrete.expansion import Expansion
 from rfem_dolfinx.discrete.parameters import ParameterSpace
-from rfem_dolfinx.io import weights_file
+from rfem_dolfinx.io import format_2, weights_file
 from rfem_dolfinx.io.container import FORMAT, Archive
 from rfem_dolfinx.io.placement import Placement
 from rfem_dolfinx.io.screen_file import screen_archive, screen_from
@@ -72,6 +72,8 @@ def from_archive(
 def whole_model(archive: Archive) -> tuple[ReducedSolver, ParameterSpace, Placement, Screen]:
     """Return the solver of an archive of any format, for one process and in input order."""
     facts, arrays = upgraded(archive)
+    if facts["format"] == 2:
+        format_2.warn_if_oriented(facts, arrays)
     variables = weights_file.variables_from(facts["variables"], within("variables", arrays))
     placement = Placement.whole(facts["mesh_cells"], len(arrays["lift"]), variables.starts[-1])
     solver = from_archive(facts, arrays, placement, None, variables.expansion)

@@ -6,6 +6,7 @@ import pickletools
 import struct
 import subprocess
 import sys
+from contextlib import nullcontext
 from pathlib import Path
 
 from mpi4py import MPI
@@ -114,6 +115,7 @@ def nodal_problem():
 
 
 @pytest.mark.ranks
+@pytest.mark.filterwarnings("error:this model is from")
 def test_a_file_and_a_pickle_of_format_2_open():
     """They hold `nodal_problem`, with a prior of four modes, and a basis of all its unknowns."""
     (case, options), path = nodal_problem(), stored("format_2.rfem", 2)
@@ -135,12 +137,16 @@ def flow_outputs(problem, models, arguments, set_flow):
 
 
 @pytest.mark.ranks
+@pytest.mark.filterwarnings("error:this model is from")
 @pytest.mark.parametrize(("name", "version"), [("format_2_flow.rfem", 2), ("format_3.rfem", 3)])
 def test_a_file_with_a_raviart_thomas_parameter_gives_the_same_numbers(name, version):
     """They hold `flow`, saved on one rank. The numbers are those of the first one's writer."""
     forms, arguments, set_flow = flow()
     problem = rfem.SketchedProblem.load(stored(name, version), *forms, **arguments)
-    models = rfem.ReducedModel.load(FOLDER / name), problem.model
+    with (
+        pytest.warns(match=r"parameters\[0\] may have oriented") if version == 2 else nullcontext()
+    ):
+        models = rfem.ReducedModel.load(FOLDER / name), problem.model
     for found in flow_outputs(problem, models, arguments, set_flow)[1]:
         assert found == pytest.approx([0.73089214, 0.43903382], rel=1e-5)
 
