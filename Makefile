@@ -5,7 +5,7 @@ BIN := $(CURDIR)/.venv/bin
 export PATH := $(BIN):$(PATH)
 ONE_THREAD := OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 MKL_NUM_THREADS=1
 
-.PHONY: setup demo test lint bench paper
+.PHONY: setup demo test test-quick lint bench paper
 .DEFAULT_GOAL := setup
 
 setup: .venv/.ready
@@ -22,8 +22,14 @@ setup: .venv/.ready
 demo: .venv/.ready-for-demos
 	"$(BIN)/python" demos/demo_ball.py $(ARGS)
 
+# The tests start many processes, which should not each compile the same Python.
+PYTEST := $(ONE_THREAD) PYTHONDONTWRITEBYTECODE= "$(BIN)/python" -m pytest -n 2 --dist worksteal
+
 test: setup
-	$(ONE_THREAD) "$(BIN)/python" -m pytest -n 2 --dist worksteal $(ARGS)
+	$(PYTEST) $(ARGS)
+
+test-quick: setup
+	$(PYTEST) -m "not slow" --durations=5 $(ARGS)
 
 lint: setup
 	"$(BIN)/python" -m ruff check .

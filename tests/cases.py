@@ -5,6 +5,7 @@ with "ghosts" the mesh has a layer of ghost cells, and with "idle" rank 0 owns n
 """
 
 import os
+from collections import defaultdict
 from functools import cache, cached_property
 from itertools import count
 
@@ -64,10 +65,13 @@ def make_mesh(cell, nodes, cells, degree=1, comm=COMM):
     owners = idle + place * (comm.size - idle) // len(cells)
     homes = [[owner] for owner in owners]
     if "ghosts" in PARTITION and comm.size > 1:
-        topology = basix.topology(basix.CellType[cell])
-        for index, corners in enumerate(cells[:, : len(topology[0])]):
-            beside = np.isin(cells, corners).sum(axis=1) == len(topology[-2][0])
-            homes[index] += sorted(set(owners[beside]) - {owners[index]})
+        sides, holders = basix.topology(basix.CellType[cell])[-2], defaultdict(set)
+        facets = [[frozenset(row[i] for i in side) for side in sides] for row in cells.tolist()]
+        for owner, own in zip(owners, facets):
+            for facet in own:
+                holders[facet].add(owner)
+        for home, own in zip(homes, facets):
+            home += sorted({rank for facet in own for rank in holders[facet]} - set(home))
     element = basix.ufl.element("Lagrange", cell, degree, shape=nodes.shape[1:])
     if comm.rank > 0:
         nodes, cells, homes = nodes[:0], cells[:0], []
