@@ -128,3 +128,12 @@ class Rich(Posed):
 
     def prior(self, log):
         return rfem.RandomField(self.p.function_space, std=0.4, length=0.4, modes=6, log=log)
+
+
+def cubic():
+    """Return a nonlinear problem whose solution is the constant u for which u + u**3 = p."""
+    c = Posed(n=2)
+    _, v = c.space(c.element("P", 1))
+    u, p = fem.Function(c.V), fem.Constant(c.mesh, 1.0)
+    F = (inner(grad(u), grad(v)) + (u + u**3 - p) * v) * dx
+    return rfem.NonlinearProblem(F, u, coefficient=p, outputs=[v * dx, u**2 * dx])

@@ -8,7 +8,7 @@ import pytest
 import ufl
 from any_forms import Posed, gap, left
 from cases import COMM
-from differentiated import Rich
+from differentiated import Rich, cubic
 from dolfinx import fem
 
 import rfem_dolfinx as rfem
@@ -90,6 +90,13 @@ def test_scan_differentiates_through_time():
     values, slopes = jax.jit(jax.vmap(jax.value_and_grad(last)))(rates)
     assert values == pytest.approx((1 + rates) ** -steps, rel=1e-10)
     assert slopes == pytest.approx(-steps * (1 + rates) ** -(steps + 1), rel=1e-10)
+
+
+def test_a_nonlinear_problem_has_the_slopes_of_its_closed_form():
+    f, u = jax_function(cubic(), outputs=True), np.array([[0.5], [1.0], [2.0]])
+    values, slopes = jax.jit(jax.vmap(jax.value_and_grad(lambda p: f(p).sum())))(u + u**3)
+    assert gap(np.asarray(values), (u + u**2)[:, 0]) < 1e-8
+    assert gap(np.asarray(slopes), (1 + 2 * u) / (1 + 3 * u**2)) < 1e-8
 
 
 def test_single_precision_stays_single(rich):

@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 from any_forms import gap
-from differentiated import Rich
+from differentiated import Rich, cubic
 
 from rfem_dolfinx.interop import torch_function
 
@@ -42,6 +42,15 @@ def test_a_network_in_float32_gets_its_gradient_from_one_solve_of_each_field(ric
     assert problem.counts["direct"] - before == 9
     expected = problem.gradient(layer(features).detach().numpy()).T @ features.numpy()
     assert gap(layer.weight.grad.numpy(), expected) < 1e-5
+
+
+def test_a_nonlinear_problem_has_the_slopes_of_its_closed_form():
+    u = torch.tensor([[0.5], [1.0], [2.0]], dtype=torch.float64)
+    f, p = torch_function(cubic(), outputs=True), (u + u**3).requires_grad_()
+    values = f(p)
+    values.sum().backward()
+    assert gap(values.detach().numpy(), torch.hstack([u, u**2]).numpy()) < 1e-8
+    assert gap(p.grad.numpy(), ((1 + 2 * u) / (1 + 3 * u**2)).numpy()) < 1e-8
 
 
 def test_bad_inputs_and_second_derivatives_are_errors(rich):

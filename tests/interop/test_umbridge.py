@@ -11,6 +11,7 @@ from mpi4py import MPI
 import numpy as np
 import pytest
 from cases import Case
+from differentiated import cubic
 
 import rfem_dolfinx as rfem
 
@@ -145,6 +146,13 @@ def test_the_outputs_of_several_loads_follow_one_another():
     # The solution is inversely proportional to a uniform coefficient.
     gradient = model.gradient(0, 0, [[1.0] * 128], [0, 0, 0, 1, 0, 0])
     assert sum(gradient) == pytest.approx(-3 * single[0], rel=1e-5)
+
+
+def test_a_nonlinear_problem_has_the_slopes_of_its_closed_form():
+    model = rfem.interop.umbridge_model(cubic())
+    assert model([[10.0]])[0] == pytest.approx([2, 4])
+    assert model.apply_jacobian(0, 0, [[10.0]], [13.0]) == pytest.approx([1, 4])
+    assert model.gradient(0, 0, [[10.0]], [1, 3]) == pytest.approx([1])
 
 
 @pytest.mark.ranks
