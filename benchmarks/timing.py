@@ -6,6 +6,8 @@ import sys
 import time
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field, replace
+from functools import partial
+from types import FunctionType
 from typing import Any
 
 
@@ -60,3 +62,49 @@ def peak_memory() -> float:
     """Return the most memory that this process has held so far, in GB."""
     unit = 1 if sys.platform == "darwin" else 1024
     return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * unit / 1e9
+
+
+class Timed:
+    """Stands in for a problem's class, and then for the problem. It adds up their time.
+
+    That of the operators and the functions which the problem returns counts too.
+    """
+
+    def __init__(self, make: Callable[..., Any]) -> None:
+        self.seconds = 0.0
+        self._make = make
+
+    def __call__(self, *forms: Any, **arguments: Any) -> "Timed":
+        """Make the problem."""
+        self.remake = lambda kind, **options: kind(*forms, **arguments, **options)
+        self.problem = self._timed(self._make, *forms, **arguments)
+        return self
+
+    def __getattr__(self, name: str) -> Callable[..., Any]:
+        return partial(self._timed, getattr(self.problem, name))
+
+    def _timed(self, call: Callable[..., Any], *args: Any, **kwargs: Any) -> Any:
+        start = time.perf_counter()
+        result = call(*args, **kwargs)
+        self.seconds += time.perf_counter() - start
+        return self._watched(result)
+
+    def _watched(self, result: Any) -> Any:
+        if isinstance(result, tuple):
+            return tuple(map(self._watched, result))
+        if hasattr(result, "rmatvec"):
+            return _TimedOperator(*(partial(self._timed, x.dot) for x in (result, result.T)))
+        return partial(self._timed, result) if isinstance(result, FunctionType) else result
+
+
+@dataclass(frozen=True)
+class _TimedOperator:
+    dot: Callable[[Any], Any]
+    transposed: Callable[[Any], Any]
+
+    def __matmul__(self, operand: Any) -> Any:
+        return self.dot(operand)
+
+    @property
+    def T(self) -> "_TimedOperator":
+        return _TimedOperator(self.transposed, self.dot)

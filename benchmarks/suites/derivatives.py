@@ -25,12 +25,12 @@ from benchmarks.peers.stock import DIRECT
 from benchmarks.points import points_in_ball, values_at
 from benchmarks.report import Report
 from benchmarks.scale import FULL, QUICK, Scale
-from benchmarks.timing import Run, seconds, time_each
+from benchmarks.timing import Run, Timed, seconds, time_each
 from benchmarks.workloads import differences, network, newton_cg
 from benchmarks.workloads.darcy import darcy_problem
 from benchmarks.workloads.square import boundary_dofs
 
-_POINTS, _BALL_RTOL = 20, 1e-3
+_POINTS, _BALL_RTOL, _SCRIPT_REPEATS = 20, 1e-3, 3
 # Each script; its mesh and its count, in a full run and in a quick one; about how often the stock
 # peer solves again with each factor; and its target.
 _SCRIPTS = {
@@ -46,7 +46,7 @@ def run(report: Report, scale: Scale) -> None:
         _plane(report, scale, degree, target)
     for name, (script, full, quick, solves, target) in _SCRIPTS.items():
         n, count = quick if scale == QUICK else full
-        _script(report, name, partial(script, seed=0), n, count, solves, target)
+        _script(report, name, script, n, count, solves, target)
     _ball(report, scale)
 
 
@@ -114,17 +114,27 @@ def _through_jax(problem: rfem.SketchedProblem) -> Callable[[np.ndarray], np.nda
 def _script(
     report: Report, name: str, script: Any, n: int, count: int, solves: int, target: float
 ) -> None:
-    """Time all of a script, its own algebra and the problem's construction included."""
-    solver, found = _fastest_solver(partial(script, n=n, count=count), solves), []
-    peer = partial(Adjoint, petsc_options=DIRECT[solver])
-    for make in peer, rfem.SketchedProblem:
-        script(make, 8, 2)  # This compiles.
-        start = time.perf_counter()
-        found.append((script(make, n, count), [time.perf_counter() - start]))
-    errors = max(differences(found[1][0], found[0][0]).values(), key=max)
-    stock, mine = Run("stock", solver, found[0][1]), ours.run("whole script", found[1][1], errors)
+    """Time all of a script, its own algebra and the problem's construction included.
+
+    Rounding moves the count of an optimiser's steps, so the time is the mean over some seeds.
+    """
+    solver, found = _fastest_solver(partial(script, n=n, count=count, seed=0), solves), []
+    makers = partial(Adjoint, petsc_options=DIRECT[solver]), rfem.SketchedProblem
+    whole, inside = np.empty((2, 2, 1 + _SCRIPT_REPEATS))
+    for turn, side in np.ndindex(whole.shape[::-1]):  # The first turn compiles.
+        timed, start = Timed(makers[side]), time.perf_counter()
+        found.append(script(timed, n, count if turn else min(count, 2), turn))
+        whole[side, turn], inside[side, turn] = time.perf_counter() - start, timed.seconds
+    errors = max(differences(found[-1], found[-2]).values(), key=max)
+    stock = Run("stock", solver, [whole[0, 1:].mean()])
+    mine = ours.run("whole script", [whole[1, 1:].mean()], errors)
     report.record(name, mine, stock)
     report.speedup(name, mine, stock, at_least=target)
+    theirs, own = inside[:, 1:].mean(axis=1)
+    report.figure(f"{name}: speed-up inside the problem", theirs / own, "x")
+    report.figure(
+        f"{name}: speed-up if we took no time", stock.seconds / (stock.seconds - theirs), "x"
+    )
 
 
 class _Posed(Exception):

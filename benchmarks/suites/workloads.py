@@ -1,7 +1,6 @@
 """Whole scripts beside their twins. The time inside the problem counts, construction included."""
 
 import statistics
-import time
 from collections import Counter
 from collections.abc import Callable
 from functools import partial
@@ -13,7 +12,7 @@ from benchmarks.peers.stock import DIRECT
 from benchmarks.peers.twin import Twin
 from benchmarks.report import Report
 from benchmarks.scale import QUICK, Scale
-from benchmarks.timing import Run, seconds
+from benchmarks.timing import Run, Timed, seconds
 from benchmarks.workloads import WORKLOADS, differences
 
 _RTOL = 1e-6
@@ -28,29 +27,6 @@ _END_TARGETS = {
     "SIMP by solve, 160 by 64": 0.05,
     "inversion": 0.05,
 }
-
-
-class Timed:
-    """Stands in for a problem's class, and then for the problem. It adds up their time."""
-
-    def __init__(self, make: Callable[..., Any]) -> None:
-        self.seconds = 0.0
-        self._make = make
-
-    def __call__(self, *forms: Any, **arguments: Any) -> "Timed":
-        """Make the problem."""
-        self.remake = lambda kind, **options: kind(*forms, **arguments, **options)
-        self.problem = self._timed(self._make, *forms, **arguments)
-        return self
-
-    def __getattr__(self, name: str) -> Callable[..., Any]:
-        return partial(self._timed, getattr(self.problem, name))
-
-    def _timed(self, call: Callable[..., Any], *args: Any, **kwargs: Any) -> Any:
-        start = time.perf_counter()
-        result = call(*args, **kwargs)
-        self.seconds += time.perf_counter() - start
-        return result
 
 
 def run(report: Report, scale: Scale) -> None:
