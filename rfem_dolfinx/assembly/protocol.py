@@ -72,13 +72,18 @@ class Systems(Matrices, Protocol):
 class Slopes(Protocol):
     """`Systems` that have their own derivatives in the coefficient.
 
-    For one field they are quicker than the `Lagrangian`'s, whose other lanes would be idle.
+    For a few fields they are quicker than the `Lagrangian`'s, and need no compilation.
     """
+
+    @property
+    def reads_points(self) -> bool:
+        """Whether they go through a Function's values at quadrature points, which is slow."""
 
     def pull_back(self, states: np.ndarray, adjoints: np.ndarray, mixes: np.ndarray) -> np.ndarray:
         """Differentiate ``sum(mixes * outputs + adjoints * (b - A states))`` in the coefficient.
 
-        The states and the adjoints are held still. The result has a row for each field.
+        The states and the adjoints are held still. The result has a row for each field, or for
+        each of one field's adjoints.
         """
 
     def push_forward(

@@ -234,12 +234,17 @@ class WeightedSystems(Systems, Slopes):
                 rows = rows + shares[..., None] * vectors[:, None]
         return rows
 
+    @property
+    @override
+    def reads_points(self) -> bool:
+        return bool(self._system.admissible.weights.leaves.interpolants)
+
     @override
     def pull_back(self, states: np.ndarray, adjoints: np.ndarray, mixes: np.ndarray) -> np.ndarray:
         system, loads = self._system, self._assembler.loads
-        result = np.empty((len(self), system.admissible.weights.leaves.length))
-        for field, row in enumerate(self._block.data):
-            state, adjoint = states[field], adjoints[field]
+        result = np.empty((len(adjoints), system.admissible.weights.leaves.length))
+        for field, adjoint in enumerate(adjoints):
+            state, row = states[field % len(self)], self._block.data[field % len(self)]
             by_weight = system.terms.sensitivity(adjoint, state)
             result[field] = system.admissible.weights.pull_back(row, by_weight)
             for form in self._outputs.weighted if self._assembler.outputs else ():

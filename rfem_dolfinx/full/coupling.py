@@ -7,17 +7,21 @@ from scipy import sparse
 
 from rfem_dolfinx.full.coordinates import Coordinates
 from rfem_dolfinx.full.linearisation import Linearisation
+from rfem_dolfinx.kernels.simd import kernel
+
+# One for each load.
+type Matrices = Sequence[sparse.csr_array]
+
+_NOTHING = np.zeros((1, 1, 0))
 
 
 class StoredCoupling:
     """The Lagrangian's, as a sparse matrix for each load. Every method is collective."""
 
     def __init__(self, at: Linearisation, wrt: Coordinates, states: np.ndarray) -> None:
-        nothing, lagrangian = np.zeros((1, 1, 0)), at.full.lagrangian
-        self._at, self._wrt, point = at, wrt, at.point(states, nothing, nothing)
-        self._matrices = lagrangian.matrices(point, "adjoint", wrt.sources)
-        self._transposes = [each.T for each in self._matrices]
-        self._of_outputs = list(lagrangian.output_slopes(point, wrt.sources))
+        self._at, self._wrt, self._matrices = at, wrt, residual_slopes(at, wrt, states)
+        point = at.point(states, _NOTHING, _NOTHING)
+        self._of_outputs = list(at.full.lagrangian.output_slopes(point, wrt.sources))
 
     def push_forward(self, changes: np.ndarray) -> list[np.ndarray]:
         """Do as `Slopes.push_forward`, for rows of changes in the values."""
@@ -30,7 +34,8 @@ class StoredCoupling:
 
     def pull_back(self, adjoints: np.ndarray, mixes: np.ndarray) -> np.ndarray:
         """Return the gradient in the coordinates that each of several adjoints gives."""
-        result = products(self._transposes, adjoints).sum(axis=1)
+        result = np.zeros((len(adjoints), self._wrt.values))
+        add_transposed(self._matrices, adjoints, result)
         for index, slopes in self._of_outputs:
             result += mixes[:, :, index] @ slopes[0]
         return self._at.whole(self._wrt, result)
@@ -52,10 +57,63 @@ class OwnCoupling:
         return self._at.gradient_from(self._wrt, self._states, adjoints, mixes)
 
 
-def products(matrices: Sequence[sparse.sparray], rows: np.ndarray) -> np.ndarray:
-    """Multiply rows ``(x, loads or 1, columns)`` by each load's matrix."""
-    result = np.zeros((len(rows), len(matrices), matrices[0].shape[0]))
-    for load, matrix in enumerate(matrices):
-        if matrix.nnz:
-            result[:, load] = (matrix @ rows[:, load % rows.shape[1]].T).T
-    return result
+def residual_slopes(at: Linearisation, wrt: Coordinates, states: np.ndarray) -> Matrices:
+    """Return the derivative of each load's residual. The operators at one solution share it."""
+    kept = at.solved.kept if states is at.solved.rows else {}
+    if wrt.sources not in kept:
+        point = at.point(states, _NOTHING, _NOTHING)
+        kept[wrt.sources] = at.full.lagrangian.matrices(point, "adjoint", wrt.sources)
+    return list(kept[wrt.sources])
+
+
+def products(matrices: Matrices, rows: np.ndarray, out: np.ndarray | None = None) -> np.ndarray:
+    """Multiply rows ``(x, loads or 1, columns)`` by each load's matrix, and add any ``out``."""
+    out = np.zeros((len(rows), len(matrices), matrices[0].shape[0])) if out is None else out
+    for load, each in enumerate(matrices):
+        if len(each.data):
+            _add_products(
+                each.indptr, each.indices, each.data, rows, load % rows.shape[1], out, load
+            )
+    return out
+
+
+def add_transposed(matrices: Matrices, rows: np.ndarray, out: np.ndarray) -> None:
+    """Multiply rows ``(x, loads, rows)`` by each load's transpose, and add all to ``out``."""
+    for load, each in enumerate(matrices):
+        _add_transposed(each.indptr, each.indices, each.data, rows, load, out)
+
+
+@kernel
+def _add_products(
+    starts: np.ndarray,
+    columns: np.ndarray,
+    entries: np.ndarray,
+    rows: np.ndarray,
+    source: int,
+    out: np.ndarray,
+    target: int,
+) -> None:
+    for vector in range(len(rows)):
+        x, y = rows[vector, source], out[vector, target]
+        for row in range(len(y)):
+            total = 0.0
+            for at in range(np.uint64(starts[row]), np.uint64(starts[row + 1])):
+                total += entries[at] * x[np.uint32(columns[at])]
+            y[row] += total
+
+
+@kernel
+def _add_transposed(
+    starts: np.ndarray,
+    columns: np.ndarray,
+    entries: np.ndarray,
+    rows: np.ndarray,
+    source: int,
+    out: np.ndarray,
+) -> None:
+    for vector in range(len(rows)):
+        x, y = rows[vector, source], out[vector]
+        for row in range(len(x)):
+            value = x[row]
+            for at in range(np.uint64(starts[row]), np.uint64(starts[row + 1])):
+                y[np.uint32(columns[at])] += entries[at] * value

@@ -4,7 +4,7 @@ import numpy as np
 from scipy import sparse
 
 from rfem_dolfinx.full.coordinates import Coordinates
-from rfem_dolfinx.full.coupling import products
+from rfem_dolfinx.full.coupling import add_transposed, products, residual_slopes
 from rfem_dolfinx.full.linearisation import Linearisation
 from rfem_dolfinx.full.settling import Response
 
@@ -23,31 +23,31 @@ class Hessian:
         def measure(states: np.ndarray, adjoints: np.ndarray) -> list[np.ndarray]:
             return [at.gradient_from(wrt, states, adjoints, mixes)]
 
-        (states, adjoints), _ = at.settle([at.adjoint(mixes)], measure)
+        states, adjoints = at.settle.solutions([at.adjoint(mixes)], measure)
         point = at.point(states, adjoints, mixes)
-        self._zp = lagrangian.matrices(point, "adjoint", wrt.sources)
+        self._zp = residual_slopes(at, wrt, states)
         self._up = lagrangian.matrices(point, "state", wrt.sources)
         self._uu = lagrangian.matrices(point, "state", "state")
-        self._pz, self._pu = ([each.T for each in both] for both in (self._zp, self._up))
         first, *others = lagrangian.matrices(point, wrt.sources, wrt.sources)
         self._pp = sum(others, first)
         if wrt.is_exponential:  # The exponential's own curvature.
             slopes = lagrangian.slopes(point, wrt.sources)[0].sum(axis=0)
-            self._pp = self._pp + sparse.diags_array(slopes / point.data[0, 0, wrt.part])
+            self._pp = (self._pp + sparse.diags_array(slopes / point.data[0, 0, wrt.part])).tocsr()
 
     def times(self, directions: np.ndarray) -> np.ndarray:
         """Multiply rows of changes in the coordinates."""
         changes, folded = self._wrt.push_forward(directions), self._at.full.assembler.folded
         sides, bends = (products(each, changes[:, None]) for each in (self._zp, self._up))
-        own = (self._pp @ changes.T).T
+        own = products([self._pp], changes[:, None])[:, 0]
 
         def measure(_: np.ndarray, tangents: np.ndarray, adjoints: np.ndarray) -> list[np.ndarray]:
-            by_load = products(self._pu, tangents) + products(self._pz, adjoints)
-            return [self._at.whole(self._wrt, by_load.sum(axis=1) + own)]
+            result = own.copy()
+            add_transposed(self._up, tangents, result)
+            add_transposed(self._zp, adjoints, result)
+            return [self._at.whole(self._wrt, result)]
 
         chain = [
             Response(lambda _: folded(sides), False),
-            Response(lambda _, tangents: folded(bends + products(self._uu, tangents)), True),
+            Response(lambda _, tangents: folded(products(self._uu, tangents, bends.copy())), True),
         ]
-        rows, found = self._at.settle(chain, measure, still=True)
-        return (found or measure(*rows))[0]
+        return self._at.settle.measured(chain, measure, still=True)[0]

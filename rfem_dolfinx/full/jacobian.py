@@ -67,8 +67,8 @@ class JacobianProducts:
         def measure(_: np.ndarray, responses: np.ndarray) -> list[np.ndarray]:
             return [ranks.sum(values + at.outputs.of(responses)).reshape(len(values), -1)]
 
-        rows, found = at.settle([Response(lambda _: sides, False)], measure, still=True)
-        return (found or measure(*rows))[0].reshape(values.shape)
+        tangent = Response(lambda _: sides, False)
+        return at.settle.measured([tangent], measure, still=True)[0].reshape(values.shape)
 
     def backward(self, mixes: np.ndarray) -> np.ndarray:
         """Return the gradients of the outputs' sums with weights ``(x, loads, m)``."""
@@ -80,14 +80,15 @@ class JacobianProducts:
         def measure(_: np.ndarray, adjoints: np.ndarray) -> list[np.ndarray]:
             return [self._coupling.pull_back(adjoints, mixes)]
 
-        rows, found = self._at.settle([self._at.adjoint(mixes)], measure, still=True)
-        return (found or measure(*rows))[0]
+        return self._at.settle.measured([self._at.adjoint(mixes)], measure, still=True)[0]
 
     @cached_property
     def _kept(self) -> list[np.ndarray]:
         """The states and each output's adjoint, from which the Jacobian is accurate."""
         at, mixes = self._at, np.eye(self._at.full.assembler.output_count)
-        return at.settle([at.adjoint(mixes[:, None])], _sampled(at, self._wrt, None, mixes))[0]
+        return at.settle.solutions(
+            [at.adjoint(mixes[:, None])], _sampled(at, self._wrt, None, mixes)
+        )
 
     @cached_property
     def _coupling(self) -> OwnCoupling | StoredCoupling:
@@ -118,9 +119,8 @@ def _rows(
         return [rows(each, *solutions) for each in wrt]
 
     if len(wrt) == 1 and at.has_own(wrt[0]):
-        return measure(*at.settle([adjoint], _sampled(at, wrt[0], of_loads, mixes))[0])
-    solutions, found = at.settle([adjoint], measure)
-    return measure(*solutions) if found is None else found
+        return measure(*at.settle.solutions([adjoint], _sampled(at, wrt[0], of_loads, mixes)))
+    return at.settle.measured([adjoint], measure)
 
 
 def _sampled(

@@ -5,6 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
+from rfem_dolfinx.assembly.lane_form import MANY_CELLS
 from rfem_dolfinx.assembly.point import Point
 from rfem_dolfinx.assembly.protocol import Slopes
 from rfem_dolfinx.errors import TooLargeError
@@ -70,8 +71,7 @@ class Linearisation:
         def measure(states: np.ndarray, adjoints: np.ndarray) -> list[np.ndarray]:
             return [self.gradient_from(x, states, adjoints, mixes, adjoint) for x in wrt]
 
-        rows, found = self.settle([adjoint], measure)
-        return measure(*rows) if found is None else found
+        return self.settle.measured([adjoint], measure)
 
     def gradient_from(
         self,
@@ -82,14 +82,16 @@ class Linearisation:
         adjoint: Response | None = None,
     ) -> np.ndarray:
         """Return the gradients that some solutions give. A parameter needs the ``adjoint``."""
-        if not self.has_own(wrt) or len(adjoints) >= _WORTH_THE_LANES:
+        is_large = self.full.layout.unknowns >= MANY_CELLS
+        if (
+            not self.has_own(wrt)
+            or len(adjoints) >= _WORTH_THE_LANES
+            or (is_large and self.own.reads_points and adjoints.shape[:2] == (1, 1))
+        ):
             slopes = self.slopes(wrt, self.point(states, adjoints, mixes), states, adjoint)
             slopes = slopes[:, 0] if slopes.shape[1] == 1 else slopes.sum(axis=1)
-        elif len(adjoints) == len(states):
-            slopes = self.own.pull_back(states, adjoints, mixes)
         else:
-            pairs = zip(adjoints[:, None], mixes[:, None])
-            slopes = np.concatenate([self.own.pull_back(states, *each) for each in pairs])
+            slopes = self.own.pull_back(states, adjoints, mixes)
         return self.whole(wrt, slopes)
 
     def slopes(

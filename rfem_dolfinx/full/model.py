@@ -1,9 +1,9 @@
 """The full finite element model: from a block of queries to its solutions and outputs."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -51,6 +51,8 @@ class Solved:
         outcome: How they fared. If outputs were asked for, the errors are theirs.
         first: How the solver fared, before any correction.
         values: The outputs, ``(fields, loads, m)``.
+        before: The rows before their corrections, if they were staged and all have had one.
+        kept: What the derivatives at these solutions share.
     """
 
     inverse: Inverse
@@ -58,6 +60,8 @@ class Solved:
     outcome: Outcome
     first: Outcome
     values: np.ndarray | None = None
+    before: np.ndarray | None = None
+    kept: dict[Any, Any] = field(default_factory=dict, init=False)
 
 
 class FullModel:
@@ -157,24 +161,41 @@ class FullModel:
         rows = self.rows(len(block)) if rows is None else rows
         if guess is not None:
             guess(part, rows)
+        staged = hold and len(block) > 1 and method != "direct"
         with limited_blas(self.layout.ranks, len(block)):
             inverse = self.factors.of(block, method, hold)
-            return self.solve_with(inverse, rows, tolerance, outputs, guess is not None)
+            return self.solve_with(inverse, rows, tolerance, outputs, guess is not None, staged)
 
     def solve_with(
-        self, inverse: Inverse, rows: np.ndarray, tolerance: Tolerance, outputs: bool, guessed: bool
+        self,
+        inverse: Inverse,
+        rows: np.ndarray,
+        tolerance: Tolerance,
+        outputs: bool,
+        guessed: bool,
+        staged: bool = False,
     ) -> Solved:
-        """Solve some systems for their loads, into rows that may hold a guess."""
+        """Solve some systems for their loads, into rows that may hold a guess.
+
+        If ``staged``, an iteration leaves its last digits to a correction, which a derivative
+        would need anyway.
+        """
         inverse.systems.start(rows, guessed)
         if not (outputs or self.assembler.has_levels):
             outcome = inverse.solve(inverse.loads, rows, tolerance.aim, tolerance.norm)
             return Solved(inverse, rows, outcome, outcome)
         with np.errstate(all="ignore"):  # A field that fails may hold anything.
             tolerance = replace(tolerance, norm="L2") if outputs else tolerance
-            return self._solve_to_size(inverse, rows, tolerance, outputs, guessed)
+            return self._solve_to_size(inverse, rows, tolerance, outputs, guessed, staged)
 
     def _solve_to_size(
-        self, inverse: Inverse, rows: np.ndarray, tolerance: Tolerance, outputs: bool, guessed: bool
+        self,
+        inverse: Inverse,
+        rows: np.ndarray,
+        tolerance: Tolerance,
+        outputs: bool,
+        guessed: bool,
+        staged: bool,
     ) -> Solved:
         """Solve where errors are measured against less than the solution's norm.
 
@@ -188,7 +209,9 @@ class FullModel:
             if (sums := systems.row_sums()) is not None:
                 loads = loads - level[:, :, : self.layout.block] @ sums
         aim = tolerance.aim / (OUTPUT_GAIN if outputs else _VARIATION_GAIN)
-        if outputs and inverse.method == "direct":
+        if staged:
+            aim = tolerance.aim
+        elif outputs and inverse.method == "direct":
             aim = min(aim, LOCAL_ROUNDING)
         elif guessed and inverse.method != "direct":
             unit = Outcome(np.ones(len(rows)), np.zeros(len(rows), dtype=bool), {})
@@ -203,6 +226,8 @@ class FullModel:
         if not errors.max() <= tolerance.aim:
             # No correction mends what has stopped the solver short of the tolerance.
             left = np.flatnonzero(~(errors <= tolerance.aim) & (first.errors <= tolerance.aim))
+            if len(left) and staged and first.errors.max() <= tolerance.aim:
+                solved, left = replace(solved, before=rows.copy()), np.arange(len(rows))
             if len(left):
                 self._correct(solved, left, tolerance)
         return solved

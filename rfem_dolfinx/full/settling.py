@@ -20,6 +20,7 @@ from rfem_dolfinx.full.model import (
     is_local,
 )
 from rfem_dolfinx.full.tolerance import Tolerance
+from rfem_dolfinx.linalg.protocol import Outcome
 from rfem_dolfinx.parallel.comm import Ranks
 
 # Each correction gains a digit and a half at least, so these reach rounding from any tolerance.
@@ -27,7 +28,7 @@ _MOST_CORRECTIONS = 10
 # A correction that is this small beside the solution is rounding.
 _ROUNDING = 1e-14
 
-# Gives arrays, from the states and the responses, whose last axes must each settle in norm.
+# Gives new arrays, from the states and the responses, whose last axes must each settle in norm.
 type Measure = Callable[..., list[np.ndarray]]
 
 
@@ -55,14 +56,22 @@ class Settling:
     tolerance: Tolerance
     ranks: Ranks
 
-    def __call__(
+    def measured(
         self, chain: Sequence[Response], measure: Measure, still: bool = False
-    ) -> tuple[list[np.ndarray], list[np.ndarray] | None]:
-        """Solve for each response in turn. The states are corrected too, unless held ``still``.
+    ) -> list[np.ndarray]:
+        """Return the measure, settled. The states are corrected too, unless held ``still``."""
+        rows, local = self._first(chain, still)
+        return measure(*rows) if local else self._corrected(chain, rows, measure, still)
 
-        Returns:
-            The states and the responses, and their measure if it had to be taken.
-        """
+    def solutions(self, chain: Sequence[Response], measure: Measure) -> list[np.ndarray]:
+        """Return the states and the responses, at which the measure has settled."""
+        rows, local = self._first(chain, False)
+        if not local:
+            self._corrected(chain, rows, measure, False)
+        return rows
+
+    def _first(self, chain: Sequence[Response], still: bool) -> tuple[list[np.ndarray], bool]:
+        """Solve for each response in turn, and tell whether no correction need follow."""
         inverse, tolerance = self.solved.inverse, self.tolerance
         aim, rows = tolerance.aim, [self.solved.rows]
         if inverse.method == "direct":  # Then no correction need follow.
@@ -74,31 +83,46 @@ class Settling:
                 rows.append(each.known)
                 continue
             loads = each.loads(*rows)
-            found, outcome = inverse.respond(self._by_field(loads), aim, "L2", each.transpose)
+            found, outcome = self._respond(self._by_field(loads), aim, each.transpose)
             tolerance.require(outcome, inverse.systems.numbers, _word(each))
             rows.append(found.reshape(max(len(found), len(loads)), *loads.shape[1:]))
             local = local and is_local(outcome)
-        if local:
-            return rows, None
-        if not still:
-            rows[0] = rows[0].copy()
-        return rows, self._corrected(chain, rows, measure, still)
+        return rows, local
+
+    def _respond(
+        self, loads: np.ndarray, aim: float, transpose: bool
+    ) -> tuple[np.ndarray, Outcome]:
+        """Solve, unless this is the latest tangent again, as in ``J.T @ (J @ v) + H @ v``."""
+        inverse, kept = self.solved.inverse, self.solved.kept
+        if transpose:
+            return inverse.respond(loads, aim, "L2", transpose)
+        latest = kept.get("tangent")
+        if self.ranks.any(not (latest and latest[0] == aim and np.array_equal(latest[1], loads))):
+            kept["tangent"] = aim, loads, *inverse.respond(loads, aim, "L2")
+        _, _, found, outcome = kept["tangent"]
+        return found.copy(), outcome
 
     def _corrected(
         self, chain: Sequence[Response], rows: list[np.ndarray], measure: Measure, still: bool
     ) -> list[np.ndarray]:
         inverse, tolerance, rtol = self.solved.inverse, self.tolerance, LOOSEST_CORRECTION
+        rows[0] = rows[0] if still else rows[0].copy()
         every = [Response(lambda: inverse.loads, False), *chain]
-        result = measure(*rows)
+        # The correction that the outputs have had serves as the states' first.
+        serves = not still and self.solved.outcome.errors.max() <= tolerance.aim
+        earlier = self.solved.before if serves and chain[0].known is None else None
+        result = measure(rows[0] if earlier is None else earlier, *rows[1:])
         for _ in range(_MOST_CORRECTIONS):
-            moved = 0.0
-            for at, each in list(enumerate(every))[still:]:
+            moved = 0.0 if earlier is None else self._share(rows[0] - earlier, earlier)
+            first, earlier = still or earlier is not None, None
+            for at, each in list(enumerate(every))[first:]:
                 loads, own = self._by_field(each.loads(*rows[:at])), self._by_field(rows[at])
                 steps, outcome = inverse.correct(loads, own, rtol, "L2", each.transpose)
                 Tolerance(rtol, 0.5).require(outcome, inverse.systems.numbers, _word(chain[-1]))
                 moved = max(moved, self._share(steps, own))
             before, result = result, measure(*rows)
-            gap = max((self._share(new - old, new) for new, old in zip(result, before)), default=0)
+            gaps = (np.subtract(old, new, out=old) for new, old in zip(result, before))
+            gap = max(map(self._share, gaps, result), default=0)
             if not gap > tolerance.aim or moved <= _ROUNDING:
                 return result
             rtol = float(np.clip(tolerance.aim / gap / 10, TIGHTEST_CORRECTION, LOOSEST_CORRECTION))

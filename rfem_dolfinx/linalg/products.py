@@ -1,5 +1,7 @@
 """Residuals and energies on this rank's part of some matrices."""
 
+from collections.abc import Iterator
+
 import numpy as np
 from scipy import sparse
 
@@ -9,6 +11,8 @@ from rfem_dolfinx.linalg.protocol import Matrices
 
 # What ``kernels/residual.c`` takes in place of the start of row sums that are not stored.
 _NO_SUMS: dict[str | None, int] = {"zero": -1, None: -2}
+# So many matrices share one pass of the assembly: a register of AVX2.
+_TOGETHER = 4
 
 
 def record_of(pattern: Pattern) -> native.Record:
@@ -66,16 +70,25 @@ def residuals(
 ) -> np.ndarray:
     """Return ``loads - A rows``, unassembled, for rows of shape ``(matrices, k, dofs)``."""
     result = np.array(np.broadcast_to(loads, rows.shape), order="C")
-    for at, (states, out) in enumerate(zip(rows, result)):
-        subtract_products(pattern, column_of(pattern, matrices, at), states, out, transpose)
+    for values, states, out in zip(_columns(pattern, matrices, len(rows)), rows, result):
+        subtract_products(pattern, values, states, out, transpose)
     return result
 
 
 def energies(pattern: Pattern, matrices: Matrices, rows: np.ndarray) -> np.ndarray:
     """Return this rank's part of ``x @ A @ x`` for rows of shape ``(matrices, k, dofs)``."""
     result, waste = np.empty(rows.shape[:2]), np.zeros(rows.shape[1:])
-    for at, states in enumerate(np.ascontiguousarray(rows, dtype=np.float64)):
-        result[at] = subtract_products(pattern, column_of(pattern, matrices, at), states, waste)[
-            :, 0
-        ]
+    for values, states, out in zip(_columns(pattern, matrices, len(rows)), rows, result):
+        out[:] = subtract_products(pattern, values, states, waste)[:, 0]
     return result
+
+
+def _columns(pattern: Pattern, matrices: Matrices, count: int) -> Iterator[np.ndarray]:
+    """Yield `column_of` each matrix."""
+    whole = count - count % _TOGETHER
+    values = np.empty((pattern.length * bool(whole), _TOGETHER))
+    for first in range(0, whole, _TOGETHER):
+        matrices.fill(range(first, first + _TOGETHER), values)
+        yield from map(np.ascontiguousarray, np.hsplit(values, _TOGETHER))
+    for row in range(whole, count):
+        yield column_of(pattern, matrices, row)

@@ -61,6 +61,8 @@ def test_its_derivatives_meet_the_tolerance(route, rtol):
     problem = case.sketched(outputs=case.outputs, route=route, rtol=rtol)
     assert gaps(problem.jacobian(field), exact).max() < rtol
     assert gaps(problem.gradient(field, weights=[0, 1]), exact[1]) < rtol
+    slopes = problem.gradient([field / 2, field, 2 * field], weights=[[1, 0], [0, 1], [1, 1]])
+    assert gaps(slopes[1], exact[1]) < rtol
     operator = problem.linearise(field)
     assert gaps(operator.T @ np.array([0.0, 1.0]), exact[1]) < rtol
     change = case.comm.allreduce(exact[1] @ exact[1])

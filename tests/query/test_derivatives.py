@@ -12,6 +12,7 @@ from hypothesis import strategies as st
 from ufl import ds, dx, grad, inner
 
 import rfem_dolfinx as rfem
+from rfem_dolfinx.full.factors import Inverse
 from rfem_dolfinx.linalg import workers
 
 pytestmark = pytest.mark.usefixtures("quick_compiles")
@@ -230,6 +231,32 @@ def test_each_iterated_gradient_of_a_batch_meets_the_tolerance(rtol):
     exact = case.sketched(outputs=outputs, route="direct").gradient(fields)
     found = case.sketched(outputs=outputs, route="iterative").gradient(fields, rtol=rtol)
     assert (np.linalg.norm(found - exact, axis=1) < rtol * np.linalg.norm(exact, axis=1)).all()
+
+
+@pytest.mark.ranks
+def test_one_fields_gradient_on_a_mesh_of_many_cells_is_dolfinxs():
+    c = Rich(n=24)
+    c.assign(c.queries(1), 0)
+    change = c.draw(c.p, 1, 1)[0]
+    found = product(c.p, c.problem().gradient(weights=[2.0, -1.0]), change)
+    assert found == pytest.approx(c.slope(c.p, change) @ [2.0, -1.0], rel=1e-6)
+
+
+@pytest.mark.ranks
+def test_a_newton_product_takes_three_solves_and_no_product_recalls_another(rich, monkeypatch):
+    c, problem = rich
+    c.assign(c.queries(1), 0)
+    change, other = c.draw(c.p, 2, 1)
+    alone = problem.hessian() @ change
+    problem.output(other)
+    jacobian, hessian = problem.linearise(), problem.hessian()
+    (jacobian @ other)[:] = (jacobian @ change)[:] = (hessian @ change)[:] = np.nan
+    assert np.array_equal(hessian @ change, alone)
+    if problem.counts["direct"]:
+        solves, respond = [], Inverse.respond
+        monkeypatch.setattr(Inverse, "respond", lambda *args: solves.append(1) or respond(*args))
+        jacobian.T @ (jacobian @ other) + hessian @ other
+        assert len(solves) <= 3
 
 
 @pytest.mark.ranks
