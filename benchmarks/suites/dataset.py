@@ -2,6 +2,7 @@
 
 import json
 import os
+import pickle
 import shutil
 import sys
 import tempfile
@@ -42,19 +43,31 @@ def run(report: Report, scale: Scale) -> None:
     solves, draws, alone, shared = (each.seconds for each in runs)
     report.figure("writing, over the solves", (alone - solves - draws) / solves, "%", at_most=0.2)
     report.figure("two ranks: speed-up over one", alone / shared, "x", at_least=1.8)
+    shared_solves = Run(ours.NAME, "solve_many", two["solves"]).seconds
+    report.figure("two ranks that only solve: speed-up over one", 2 * solves / shared_solves, "x")
     report.figure("on disk for each sample", one["bytes"] / 1e3, "kB")
+    report.figure("1,000 such ranks would write", 1000 * one["bytes"] / alone / 1e9, "GB/s")
     report.figure("exchanges of a rank, for each sample of its own", two["exchanges"])
     report.figure("bytes that it sends in each", two["sent"])
 
 
 class _Counted(MPI.Intracomm):
-    """A communicator that counts the one exchange which `write_dataset` makes for each chunk."""
+    """A communicator that counts every call made on it, and the bytes of the first argument."""
 
     counts: Counter
 
-    def Allgather(self, sent: Any, received: Any) -> None:
-        self.counts.update(exchanges=1, sent=sent.nbytes)
-        super().Allgather(sent, received)
+    def __getattribute__(self, name: str) -> Any:
+        member = super().__getattribute__(name)
+        if not callable(member) or name.startswith("_"):
+            return member
+
+        def counted(*arguments: Any) -> Any:
+            sent = arguments[0] if arguments else b""
+            size = sent.nbytes if isinstance(sent, np.ndarray) else len(pickle.dumps(sent))
+            self.counts.update(exchanges=1, sent=size)
+            return member(*arguments)
+
+        return counted
 
 
 def _measure(scale: Scale, folder: Path) -> dict[str, Any]:
@@ -67,9 +80,9 @@ def _measure(scale: Scale, folder: Path) -> dict[str, Any]:
 
     def write() -> float:
         comm.counts = Counter()
-        comm.Barrier()
+        MPI.COMM_WORLD.Barrier()
         taken = seconds(rfem.write_dataset, problem, prior, samples, path, seed=0, comm=comm)
-        return comm.allreduce(taken, MPI.MAX) / samples
+        return MPI.COMM_WORLD.allreduce(taken, MPI.MAX) / samples
 
     measured: dict[str, Any] = {"solves": [], "draws": [], "whole": []}
     for _ in range(1 + scale.repeats):

@@ -29,6 +29,9 @@ from rfem_dolfinx.uq.random_field import RandomField
 _CHECKED_SAMPLES = 2
 # Their tolerance, if a problem is too ill-conditioned for the usual one.
 _LOOSE = 1e-4
+# Groups meet, to hear of errors, after so many chunks each. A meeting waits for the slowest, and
+# the times of single writes vary severalfold.
+_CHUNKS_IN_A_TURN = 8
 
 
 def write_dataset(
@@ -115,17 +118,19 @@ def write_dataset(
         plan = (store.rows, store.missing()) if store is not None and creates else None
     rows, chunks = next(each for each in everyone.gather(plan) if each is not None)
 
+    step = ensemble.size * _CHUNKS_IN_A_TURN
     with progress_bar(everyone.rank, "data set", len(chunks), "chunk") as progress:
-        for start in range(0, len(chunks), ensemble.size):
-            turn = chunks[start : start + ensemble.size]
+        for start in range(0, len(chunks), step):
             with everyone.together():
-                for chunk in turn[ensemble.index :][:1]:
+                turn = chunks[start : start + step]
+                for at, chunk in enumerate(turn[ensemble.index :: ensemble.size]):
                     indices = range(chunk * rows, min(samples, (chunk + 1) * rows))
-                    arrays = tables.labelled(indices, rtol, solutions)
-                    if store is not None:
-                        _require_in_range(arrays, indices, kind)
-                        store.write(chunk, arrays)
-            progress.update(len(turn))
+                    with ensemble.group.together():
+                        arrays = tables.labelled(indices, rtol, solutions)
+                        if store is not None:
+                            _require_in_range(arrays, indices, kind)
+                            store.write(chunk, arrays)
+                    progress.update(min(ensemble.size, len(turn) - at * ensemble.size))
 
 
 class _Tables:
