@@ -60,5 +60,5 @@ class LoadMatrix:
         out, lanes = np.empty((len(data), 1, b.height)), self._lanes if len(data) > 1 else 1
         kernels = native.library("load_matrix", REGISTER=8 * self._lanes, PRECISION=8, LANES=lanes)
         rows = len(data), data, np.ascontiguousarray(fixed), b.height * (len(fixed) > 1)
-        native.call(kernels.multiply, b, *rows, aligned(b.width, lanes), out)
+        native.call(kernels.multiply, b, *rows, aligned(b.width + b.height, lanes), out)
         return out

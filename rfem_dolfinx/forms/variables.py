@@ -1,6 +1,7 @@
 """Where the coefficient and the parameters stand in a query's row of data."""
 
 from collections.abc import Callable
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -62,7 +63,11 @@ class Sources:
 
     def present(self) -> np.ndarray:
         """Return the row of their present values."""
-        return np.concatenate([np.empty(0), *map(values_of, self.objects)])
+        return np.concatenate(self._views)
+
+    @cached_property
+    def _views(self) -> list[np.ndarray]:
+        return [np.empty(0), *map(values_of, self.objects)]
 
     def part(self, index: int) -> slice:
         """Return where one object's values stand in a row."""

@@ -32,6 +32,8 @@ class March:
         """``b`` is a `LoadMatrix`'s, and the solutions ride on so many ``levels``: see `Sizes`."""
         self._factor, self._call, count = factor, _Call(), len(factor.matrices)
         self.walls, self._direct = np.empty((count, 1, b.height)), np.ones(count, dtype=bool)
+        # If one block holds all the factors: it, a scratch, and the content that shows it still does.
+        self._only: tuple[Block, Record, object] | None = None
         self._rtol = rtol = min(rtol, DOUBTFUL)
         self._job = Record(
             matrix=b,
@@ -60,12 +62,17 @@ class March:
         if steps > 1:  # One block of lanes may fail after another has finished.
             ahead, call.moves, call.count = data.copy(), moves.ctypes.data, len(moves)
         call.data, call.solutions = ahead.ctypes.data, rows.ctypes.data
-        errors = self._factor.each(self._march)
+        if self._only and self._only[0].content is self._only[2]:
+            errors = self._march(*self._only[:2])[: len(data)]
+        else:
+            errors = self._factor.each(self._march)
         if not all(error <= self._rtol for error in errors.tolist()):
             return None
         if steps > 1:
             data[:] = ahead
-        return Outcome(errors, self._direct, {})
+        return Outcome(errors.copy(), self._direct, {})
 
     def _march(self, block: Block, work: Record) -> np.ndarray:
+        if block.shape.lanes >= len(self.walls):
+            self._only = block, work, block.content
         return block.march(work, self._job, ctypes.byref(self._call))

@@ -96,6 +96,19 @@ class Stepper:
             self._is_hard, guessed = True, bool(outcome.errors.max() < 1)
         return full.solve_with(inverse, rows, tolerance, False, guessed).outcome, 1
 
+    def repeat(self, data: np.ndarray, tolerance: Tolerance, rows: np.ndarray) -> bool:
+        """Do as the last `solve`, if only B's data have changed and one `March` will do."""
+        way, march = self._march or (None, None)
+        if march is None or self._is_hard or way != (tolerance, slice(None)):
+            return False
+        if self._has_changed(data, self._others):
+            return False
+        if not all(np.isfinite(data[0, part]).all() for part in self._linear):
+            return False
+        if (lifted := self._full.assembler.lifted) is not None:
+            march.walls[0, 0, lifted[0]] = data[0, lifted[1]]
+        return march.take(data, rows) is not None
+
     def _update(self, block: Block, method: Method, changed: Sequence[slice] | None) -> None:
         """Assemble again whatever the block's data have put out of date."""
         full, matrix, data, any_rank = (

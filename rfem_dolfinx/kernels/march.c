@@ -25,19 +25,20 @@ struct call {
 
 /* Bring the solution into the state. Return its squared norm, and that of its variation about the
 mean, which is the least about any level. */
-static void take_state(const struct system *system, struct scratch *work, int64_t levels,
+APART void take_state(const struct system *system, struct scratch *work, int64_t levels,
                        part *norm, part *variation) {
   int64_t size = system->pattern->size, apart = levels ? levels : 1;
   const int32_t *places = system->places + size;
-  part *x = *work->state, whole = {0}, varying = {0};
-  DOFS(dof)
-    if (system->free[dof]) x[dof] = work->steps[places[dof]];
+  const uint8_t *free = system->free;
+  const double *masses = system->mass;
+  part *x = *work->state, *steps = work->steps, whole = {0}, varying = {0};
   FOR(first, 0, apart) {
-    part sum = {0}, squares = {0}, origin = x[first];
+    part sum = {0}, squares = {0}, origin = free[first] ? steps[places[first]] : x[first];
     double mass = 0;
     for (int64_t dof = first; dof < size; dof += apart) {
-      part rise = x[dof] - origin, weighted = rise * system->mass[dof];
-      sum += weighted, squares += weighted * rise, mass += system->mass[dof];
+      if (free[dof]) x[dof] = steps[places[dof]];
+      part rise = x[dof] - origin, weighted = rise * masses[dof];
+      sum += weighted, squares += weighted * rise, mass += masses[dof];
     }
     part level = origin + sum / mass, own = MAGNITUDE(squares - sum * (sum / mass));
     whole += own + level * level * mass, varying += own;
@@ -62,7 +63,8 @@ void march(const struct block *block, struct scratch *work, const struct recurre
     errors[lane] = z ? block->contractions[lane] : __builtin_inf();
     is_within &= errors[lane] <= job->rtol;
   }
-  part *x = *work->state, *load = *work->vector, *fixed = z + b->width;
+  part *x = *work->state, *load = *work->vector, *fixed = z + b->width, *steps = work->steps;
+  const int32_t *places = system->places;
   if (is_within) {
     pack(b, call->data, rows, z);
     gather(block, job->fixed, job->fixed_stride, (wide *)fixed);
@@ -71,12 +73,11 @@ void march(const struct block *block, struct scratch *work, const struct recurre
   for (int64_t step = 0; is_within && step < call->steps; step++) {
     FOR(k, 0, step ? call->count : 0)
       z[moves[k][0]] = *(moves[k][1] < 0 ? x + ~moves[k][1] : z + moves[k][1]);
-    const double *values = values_of(b, rows[0]);
-    DOFS(dof)
-      work->steps[system->places[dof]] = load[dof] = fixed[dof] + row_times(b, values, dof, z);
+    add_product(b, rows[0], fixed, z, load);
+    DOFS(dof) steps[places[dof]] = load[dof];
     FOR(k, 0, system->couplings) {
       const int32_t *coupled = system->coupled + 4 * k;
-      work->steps[system->places[coupled[0]]] -= *block->values[coupled[2]] * x[coupled[1]];
+      steps[places[coupled[0]]] -= *block->values[coupled[2]] * x[coupled[1]];
     }
     solve_slots(block, work, &task, 1);
     part norm, variation;
@@ -93,8 +94,10 @@ void march(const struct block *block, struct scratch *work, const struct recurre
     }
   }
   if (is_within) {
+    double *restrict targets[LANES];
+    FOR(lane, 0, LANES) targets[lane] = call->solutions + rows[lane] * size;
     DOFS(dof)
-      UNROLLED(lane, 0, LANES) call->solutions[rows[lane] * size + dof] = LANE(x + dof, lane);
+      UNROLLED(lane, 0, LANES) targets[lane][dof] = LANE(x + dof, lane);
     FOR(j, 0, call->steps > 1 ? b->width : 0)
       UNROLLED(lane, 0, LANES)
         call->data[rows[lane] * b->stride + b->places[j]] = LANE(z + j, lane);

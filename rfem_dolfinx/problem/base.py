@@ -47,9 +47,10 @@ class Problem(ABC):
             ConvergenceError: If the accuracy cannot be reached.
         """
         with self._lock:
-            block, rtol = self._one(p, xi, rtol)
-            rows = self._driver.full.rows(1)
-            self._driver.answer(block, rows, False, rtol)
+            rtol, driver = self._check(rtol), self._driver
+            if (rows := driver.next_step(rtol) if p is None and xi is None else None) is None:
+                block, rows = self._driver.discretisation.variables.one(p, xi), driver.full.rows(1)
+                driver.answer(block, rows, False, rtol)
             return self._filled(self.u, rows[0])
 
     def solve_many(

@@ -134,6 +134,17 @@ class Driver:
         else:
             self._in_full(block, route, self.guess(block, route), answers, outputs)
 
+    def next_step(self, rtol: float | None) -> np.ndarray | None:
+        """Return the solution for the present values, if it is a plain step of the user's loop."""
+        if (loop := vars(self).get("_loop")) is None or self.full.layout.ranks.size > 1:
+            return None
+        route, rows = self._choose("solutions", rtol, 1), self.full.rows(1)
+        data = self.discretisation.sources.present()[None]
+        if route.sketch is not None or not loop.repeat(data, route.tolerance, rows):
+            return None
+        self.stream.counts["direct"] += 1
+        return rows
+
     def solved(self, block: Block, route: Route) -> Solved:
         """Solve one field for its outputs. Its derivatives may follow, and need not solve again."""
         way, latest = (route.sketch is None, route.method, route.tolerance), self._latest
