@@ -54,8 +54,8 @@ class March:
             data: The first step's rows of data. They become the last step's.
             rows: Where the last step's solutions go.
             steps: How many to take.
-            moves: Pairs in int32: a column of B, and the column that it copies between two steps,
-                or the complement of a dof of the solution.
+            moves: Pairs in int32: a column of B, and the column that it copies between two steps.
+                The solution's dofs count as further columns.
         """
         call, ahead = self._call, data
         call.steps = steps

@@ -55,7 +55,8 @@ class Stepper:
             return None
         if lifted is not None and np.isin(moves[:, 0], lifted[1]).any():
             return None
-        return np.where(moves < 0, moves, np.searchsorted(matrix.places, moves)).astype(np.int32)
+        columns = np.searchsorted(matrix.places, moves)
+        return np.where(moves < 0, len(matrix.places) + ~moves, columns).astype(np.int32)
 
     def solve(
         self,

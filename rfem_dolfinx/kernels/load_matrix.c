@@ -34,6 +34,8 @@ APART void add_product(const struct load_matrix *b, int64_t first, const part *f
     part sum = fixed ? fixed[row] : (part){0}, other = {0};
     int64_t k = starts[row], end = starts[row + 1];
     for (; k + 3 < end; k += 4) sum += TERM(k) + TERM(k + 1), other += TERM(k + 2) + TERM(k + 3);
+    if (lanes > 1)
+      FOR(j, starts[row], end) __builtin_prefetch(values + (j + 64) * lanes);
     if (k + 1 < end) sum += TERM(k), other += TERM(k + 1), k += 2;
     if (k < end) other += TERM(k);
     out[row] = sum + other;

@@ -23,15 +23,15 @@ struct call {
   int64_t count;
 };
 
-/* Bring the solution into the state. Return its squared norm, and that of its variation about the
-mean, which is the least about any level. */
-APART void take_state(const struct system *system, struct scratch *work, int64_t levels,
-                       part *norm, part *variation) {
+/* Bring the unknowns into x. Write its squared norm, and that of its variation about the mean,
+which is the least about any level. */
+APART void take_state(const struct system *system, const part *steps, int64_t levels, part *x,
+                      part *norm, part *variation) {
   int64_t size = system->pattern->size, apart = levels ? levels : 1;
   const int32_t *places = system->places + size;
   const uint8_t *free = system->free;
   const double *masses = system->mass;
-  part *x = *work->state, *steps = work->steps, whole = {0}, varying = {0};
+  part whole = {0}, varying = {0};
   FOR(first, 0, apart) {
     part sum = {0}, squares = {0}, origin = free[first] ? steps[places[first]] : x[first];
     double mass = 0;
@@ -47,32 +47,37 @@ APART void take_state(const struct system *system, struct scratch *work, int64_t
 }
 
 /* Take some steps, and write each lane's worst error, relative to its solution's size. If all are
-within rtol, write the last step's solutions and data. Else stop at once. */
+within rtol, write the last step's solutions and data.
+
+An LU's solutions must answer for their residuals too. One product serves for all the steps, as in
+Freivalds's check: a random sum of their solutions has that sum of their residuals, and each weight
+is at least one over the step's size. */
 void march(const struct block *block, struct scratch *work, const struct recurrence *job,
            const struct call *call) {
-  const int32_t(*moves)[2] = call->moves;
   const struct system *system = block->system;
   const struct load_matrix *b = job->matrix;
   const int64_t size = system->pattern->size, *rows = block->rows;
+  const int32_t *places = system->places, (*moves)[2] = call->moves;
   const struct task task = {.slots = 1};
-  double *errors = (double *)work->errors;
+  double *errors = (double *)work->errors, bounds[LANES] = {0};
   if (!block->contractions[0]) solve(block, work, &task);
-  part *z = aligned_alloc(sizeof(part), (b->width + size) * sizeof(part));
+  part *z = aligned_alloc(sizeof(part), (b->width + 3 * size) * sizeof(part));
   int is_within = z != NULL;
   FOR(lane, 0, LANES) {
     errors[lane] = z ? block->contractions[lane] : __builtin_inf();
     is_within &= errors[lane] <= job->rtol;
   }
-  part *x = *work->state, *load = *work->vector, *fixed = z + b->width, *steps = work->steps;
-  const int32_t *places = system->places;
-  if (is_within) {
-    pack(b, call->data, rows, z);
-    gather(block, job->fixed, job->fixed_stride, (wide *)fixed);
-    gather(block, job->walls, size, work->state);
-  }
+  if (!is_within) return free(z);
+  part *x = z + b->width, *fixed = x + size, *load = fixed + size, *steps = work->steps;
+  part *solutions = *work->state, *loads = *work->vector, squares = {0};
+  pack(b, call->data, rows, z);
+  gather(block, job->fixed, job->fixed_stride, (wide *)fixed);
+  gather(block, job->walls, size, (wide *)x);
+  if (SIDES == 2)
+    DOFS(dof) solutions[dof] = loads[dof] = (part){0};
+  unsigned short seed[3] = {1, 2, 3};
   for (int64_t step = 0; is_within && step < call->steps; step++) {
-    FOR(k, 0, step ? call->count : 0)
-      z[moves[k][0]] = *(moves[k][1] < 0 ? x + ~moves[k][1] : z + moves[k][1]);
+    FOR(k, 0, step ? call->count : 0) z[moves[k][0]] = z[moves[k][1]];
     add_product(b, rows[0], fixed, z, load);
     DOFS(dof) steps[places[dof]] = load[dof];
     FOR(k, 0, system->couplings) {
@@ -80,17 +85,27 @@ void march(const struct block *block, struct scratch *work, const struct recurre
       steps[places[coupled[0]]] -= *block->values[coupled[2]] * x[coupled[1]];
     }
     solve_slots(block, work, &task, 1);
-    part norm, variation;
-    double bounds[LANES] = {0};
-    take_state(system, work, job->levels, &norm, &variation);
-    bound_by_residual(block, work, &task, bounds);
+    part norm, variation, weight;
+    take_state(system, steps, job->levels, x, &norm, &variation);
+    double random = 2 * erand48(seed) - 1;
     FOR(lane, 0, LANES) {
-      double whole = LANE(&norm, lane), least = job->least_variation * __builtin_sqrt(whole);
+      double whole = __builtin_sqrt(LANE(&norm, lane)), least = job->least_variation * whole;
       double varying = __builtin_sqrt(LANE(&variation, lane));
-      double gain = whole == 0 ? 1 : __builtin_sqrt(whole) / (varying > least ? varying : least);
-      double error = gain * (block->contractions[lane] + bounds[lane] + __DBL_EPSILON__ / 2);
+      double scale = whole == 0 ? 1 : 1 / (varying > least ? varying : least);
+      double error = whole * scale * (block->contractions[lane] + __DBL_EPSILON__ / 2);
+      LANE(&weight, lane) = (random + (random < 0 ? -1 : 1)) * scale;
       if (!(error <= errors[lane])) errors[lane] = error;
       is_within &= error <= job->rtol;
+    }
+    if (SIDES == 2)
+      DOFS(dof) solutions[dof] += weight * x[dof], loads[dof] += weight * load[dof];
+  }
+  if (SIDES == 2) {
+    DOFS(dof) squares += solutions[dof] * solutions[dof] * system->mass[dof];
+    bound_by_residual(block, work, &task, bounds);
+    FOR(lane, 0, LANES) {
+      errors[lane] += bounds[lane] < 1 ? bounds[lane] * __builtin_sqrt(LANE(&squares, lane)) : 1;
+      is_within &= errors[lane] <= job->rtol;
     }
   }
   if (is_within) {
