@@ -99,7 +99,7 @@ def _scaling(
     def measure(copies: int, count: int) -> np.ndarray:
         rows = np.tile(fields, (copies, 1))
         call = partial(evolve, rows, steps=count, out=np.zeros((len(rows), width)))
-        time = seconds(call)
+        time = np.median([seconds(call) for _ in range(3)])
         tracemalloc.start()
         call()
         peak = tracemalloc.get_traced_memory()[1]

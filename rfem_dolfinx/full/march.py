@@ -32,7 +32,7 @@ class March:
         """``b`` is a `LoadMatrix`'s, and the solutions ride on so many ``levels``: see `Sizes`."""
         self._factor, self._call, count = factor, _Call(), len(factor.matrices)
         self.walls, self._direct = np.empty((count, 1, b.height)), np.ones(count, dtype=bool)
-        # If one block holds all the factors: it, a scratch, and the content that shows it still does.
+        # If one block holds all the factors: it, a scratch, and the name of that content.
         self._only: tuple[Block, Record, object] | None = None
         self._rtol = rtol = min(rtol, DOUBTFUL)
         self._job = Record(

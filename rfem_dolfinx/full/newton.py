@@ -96,6 +96,7 @@ class Newton:
         self._zeros = _ROUNDING * self._layout.norms(states)[:, 0]
         self._outcome = Outcome(np.full(count, np.inf), np.zeros(count, dtype=bool), {})
         self._factors, self._moves = np.zeros(count, dtype=int), np.full(count, np.nan)
+        self._distances, self._failed = np.full(count, np.inf), np.zeros(count, dtype=bool)
 
     @property
     def is_defined(self) -> np.ndarray:
@@ -105,20 +106,17 @@ class Newton:
     def run(self, width: int, most: int) -> Outcome:
         """Iterate on ``width`` fields at a time, each for at ``most`` so many factorisations.
 
-        A field that is done gives its lane to the next. No field's answer depends on the others'.
+        Each round takes those that are furthest from their solutions. They then need about equally
+        many trials, so few lanes are idle. No field's answer depends on the others'.
         """
-        outcome, lanes, waiting = (
-            self._outcome,
-            np.empty(0, dtype=int),
-            np.arange(len(self._states)),
-        )
-        while len(lanes) or len(waiting):
-            fresh, waiting = np.split(waiting, [width - len(lanes)])
-            self._iterate(lanes := np.r_[lanes, fresh])
+        outcome, waiting = self._outcome, np.arange(len(self._states))
+        while len(waiting):
+            lanes = waiting[np.argsort(-self._distances[waiting], kind="stable")[:width]]
+            self._iterate(lanes)
             self._factors[lanes] += 1
-            lanes = lanes[(outcome.errors[lanes] == np.inf)]
+            lanes = lanes[outcome.errors[lanes] == np.inf]
             self._fail(lanes[self._factors[lanes] >= most], "did not converge")
-            lanes = lanes[[lane not in outcome.reasons for lane in lanes.tolist()]]
+            waiting = waiting[(outcome.errors[waiting] == np.inf) & ~self._failed[waiting]]
         return outcome
 
     def _iterate(self, lanes: np.ndarray) -> None:
@@ -150,6 +148,7 @@ class Newton:
             gains &= ~done
             self._states[lanes[gains]] = trial.states[gains]
             self._loads[lanes[gains]] = trial.loads[gains]
+            self._distances[lanes[gains]] = (left / sizes)[gains]
 
             # Further steps with this factor contract half as well as Newton's own did.
             reach = (rates * (1 + is_newtons)) ** self._reuse
@@ -159,9 +158,13 @@ class Newton:
 
     def _try(self, line: _Line, damping: np.ndarray, wanted: np.ndarray) -> _Trial:
         """Go some way along the lines, and find the next corrections there."""
-        states = line.states + (wanted * damping)[:, None, None] * line.steps
-        loads = np.zeros_like(states)
-        loads[wanted] = self._equations.loads(line.lanes[wanted], states[wanted])
+        states = (wanted * damping)[:, None, None] * line.steps
+        states += line.states
+        if wanted.all():
+            loads = self._equations.loads(line.lanes, states)
+        else:
+            loads = np.zeros_like(states)
+            loads[wanted] = self._equations.loads(line.lanes[wanted], states[wanted])
         nexts, left, _ = self._correct(
             line.inverse, states, loads, wanted & self._are_finite(loads)
         )
@@ -224,7 +227,7 @@ class Newton:
     def _fail(self, lanes: np.ndarray, why: str) -> None:
         if not len(lanes):
             return
-        layout = self._layout
+        layout, self._failed[lanes] = self._layout, True
         residuals = layout.assembled(np.array(self._loads[lanes, 0].T, order="C"))
         norms = np.sqrt(layout.ranks.sum(np.square(residuals).sum(axis=0)))
         for lane, norm in zip(lanes.tolist(), norms):

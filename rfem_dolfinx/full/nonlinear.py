@@ -113,13 +113,13 @@ class NonlinearModel(FullModel):
         fixed, (_, varying) = assembler.common.fixed.toarray(), assembler.common.varying[0]
 
         def loads(lanes: np.ndarray, states: np.ndarray) -> np.ndarray:
-            rows, found = self._put(states, data[lanes]), np.empty_like(states)
+            rows, found = self._put(states, data[lanes]), np.tile(fixed, (len(lanes), 1, 1))
 
             def assemble(some: slice) -> None:
-                found[some, 0] = varying.value.rows(rows[some])
+                varying.value.add_to_rows([(rows, np.arange(len(rows))[some])], found[some, 0])
 
             in_parts(assemble, len(lanes), self.layout.ranks)
-            return assembler.operator.folded(found + fixed)
+            return assembler.operator.folded(found)
 
         def inverse(lanes: np.ndarray, states: np.ndarray) -> Inverse:
             assert isinstance(stepping.assembler, FormAssembler)

@@ -124,6 +124,10 @@ def lagged_conductivity(c):
     c.a += c.dt * c.last**2 * inner(grad(c.u), grad(c.v)) * dx
 
 
+def wall_that_lags(c):
+    c.bcs, c.previous = [fem.dirichletbc(c.older, c.left)], [c.last, c.older]
+
+
 def insulated(c):
     c.bcs = []
 
@@ -138,7 +142,7 @@ def streamline_weights(c):
 SCHEMES = [
     *(implicit_euler, crank_nicolson, two_steps_of_changing_size, changing_source_and_wall),
     *(load_that_is_a_product, explicit_reaction, thermostat, lagged_conductivity, insulated),
-    streamline_weights,
+    *(wall_that_lags, streamline_weights),
 ]
 
 
@@ -149,15 +153,14 @@ def test_each_step_is_dolfinx_s_in_a_batch_and_in_a_loop_of_one_s_own(scheme):
     scheme(c)
     problem, fields, first = c.problem(), c.rows(c.k, 19), {c.last: c.rows(c.last, 19, 0.0)}
     before = [values(each).copy() for each in (c.k, c.last, c.older, c.dt, c.t, c.wall, problem.u)]
-    found = problem.evolve(
-        fields, steps=5, previous=c.previous, schedule=c.schedule, parameters=first, every=1
-    )
+    given = {"steps": 5, "previous": c.previous, "schedule": c.schedule, "parameters": first}
+    found, ends = problem.evolve(fields, every=1, **given), problem.evolve(fields, **given)
     for each, state in zip((c.k, c.last, c.older, c.dt, c.t, c.wall, problem.u), before):
         assert np.array_equal(values(each), state)
     some = [0, 9, 18]
     few = fields[some], 5, {c.last: first[c.last][some]}
     expected = c.by_dolfinx(*few)
-    assert gap(found[some], expected) < 1e-11
+    assert gap(found[some], expected) < 1e-11 and gap(ends[some], expected[:, -1]) < 1e-11
     assert gap(c.loop(problem.solve, *few), expected) < 1e-11
 
 
@@ -176,6 +179,48 @@ def test_heat_converges_at_its_scheme_s_order(theta, order):
         found = problem.evolve(conductivities * c.k.x.array, steps=steps, previous=c.last)
         errors.append(gap(found, exact))
     assert np.log2(errors[0] / errors[1]) == pytest.approx(order, abs=0.05)
+
+
+@pytest.mark.ranks
+def test_a_long_wave_follows_a_wall_that_moves_now_and_then():
+    c = Heat()
+    c.a, c.L = c.u * c.v * dx + 0.01 * c.flow(c.u), (2 * c.last - c.older) * c.v * dx
+    c.previous, c.bcs = [c.last, c.older], [fem.dirichletbc(c.t, c.left, c.V)]
+    c.schedule, fields = {c.t: np.repeat([0.0, 1.0, -2.0], [3, 70, 77])}, c.rows(c.k, 9)
+    problem = c.problem()
+    found = problem.evolve(fields, steps=150, previous=c.previous, schedule=c.schedule, every=75)
+    assert gap(found[8:], c.by_dolfinx(fields[8:], 150)[:, 74::75]) < 1e-10
+    assert problem.counts["direct"] == 9 * 150
+
+
+@pytest.mark.ranks
+def test_steps_whose_pivots_are_too_small_still_meet_the_tolerance():
+    c = Heat(2)
+    V = fem.functionspace(c.V.mesh, ("DG", 0, (2,)))
+    u, v, last = ufl.TrialFunction(V), ufl.TestFunction(V), fem.Function(V)
+    last.x.array[:], c.k.x.array[:], corners = 0.7, 9.0, [9.0, 3e-13, 1.0]
+    a = inner(ufl.as_matrix([[c.k, 1], [-1, c.k]]) * u, v) * dx
+    problem = rfem.SketchedProblem(a, inner(last, v) * dx, coefficient=c.k, parameters=[last])
+    found = problem.evolve(np.outer(corners, c.k.x.array / 9), steps=5, previous=last)
+    for row, k in zip(found, corners):
+        exact = np.linalg.matrix_power([[k, 1], [-1, k]], -5) @ [0.7, 0.7]
+        assert gap(row, np.resize(exact, len(row))) < 5e-8
+
+
+@pytest.mark.ranks
+def test_a_loop_of_one_s_own_forgets_nothing_and_remembers_nothing():
+    c = Heat()
+    problem, fields = c.problem(), c.rows(c.k, 2)
+    first = c.loop(problem.solve, fields[:1], 3)
+    problem.solve_many(fields), problem.solve(fields[1], rtol=1e-3)
+    for _ in range(2):
+        assert np.array_equal(c.loop(problem.solve, fields[:1], 3), first)
+    problem.solve(), c.last.x.array[:1].fill(np.nan)
+    with pytest.raises(ValueError, match="must be finite"):
+        problem.solve()
+    c.last.x.array[:], c.dt.value = 0.0, 0.1
+    with pytest.raises(rfem.StaleProblemError):
+        problem.solve()
 
 
 @pytest.fixture(scope="module")
