@@ -35,7 +35,7 @@ class StoredCoupling:
     def pull_back(self, adjoints: np.ndarray, mixes: np.ndarray) -> np.ndarray:
         """Return the gradient in the coordinates that each of several adjoints gives."""
         result = np.zeros((len(adjoints), self._wrt.values))
-        add_transposed(self._matrices, adjoints, result)
+        products(self._matrices, adjoints, result[:, None], transpose=True)
         for index, slopes in self._of_outputs:
             result += mixes[:, :, index] @ slopes[0]
         return self._at.whole(self._wrt, result)
@@ -66,21 +66,19 @@ def residual_slopes(at: Linearisation, wrt: Coordinates, states: np.ndarray) -> 
     return list(kept[wrt.sources])
 
 
-def products(matrices: Matrices, rows: np.ndarray, out: np.ndarray | None = None) -> np.ndarray:
-    """Multiply rows ``(x, loads or 1, columns)`` by each load's matrix, and add any ``out``."""
-    out = np.zeros((len(rows), len(matrices), matrices[0].shape[0])) if out is None else out
+def products(
+    matrices: Matrices, rows: np.ndarray, out: np.ndarray | None = None, transpose: bool = False
+) -> np.ndarray:
+    """Add to ``out``, or to zero, the products of rows ``(x, loads, columns)`` with each matrix.
+
+    Either array may have one row for all the loads.
+    """
+    if out is None:
+        out = np.zeros((len(rows), len(matrices), matrices[0].shape[transpose]))
     for load, each in enumerate(matrices):
         if len(each.data):
-            _add_products(
-                each.indptr, each.indices, each.data, rows, load % rows.shape[1], out, load
-            )
+            _add_products(each.indptr, each.indices, each.data, transpose, load, rows, out)
     return out
-
-
-def add_transposed(matrices: Matrices, rows: np.ndarray, out: np.ndarray) -> None:
-    """Multiply rows ``(x, loads, rows)`` by each load's transpose, and add all to ``out``."""
-    for load, each in enumerate(matrices):
-        _add_transposed(each.indptr, each.indices, each.data, rows, load, out)
 
 
 @kernel
@@ -88,32 +86,21 @@ def _add_products(
     starts: np.ndarray,
     columns: np.ndarray,
     entries: np.ndarray,
+    transpose: bool,
+    load: int,
     rows: np.ndarray,
-    source: int,
-    out: np.ndarray,
-    target: int,
-) -> None:
-    for vector in range(len(rows)):
-        x, y = rows[vector, source], out[vector, target]
-        for row in range(len(y)):
-            total = 0.0
-            for at in range(np.uint64(starts[row]), np.uint64(starts[row + 1])):
-                total += entries[at] * x[np.uint32(columns[at])]
-            y[row] += total
-
-
-@kernel
-def _add_transposed(
-    starts: np.ndarray,
-    columns: np.ndarray,
-    entries: np.ndarray,
-    rows: np.ndarray,
-    source: int,
     out: np.ndarray,
 ) -> None:
     for vector in range(len(rows)):
-        x, y = rows[vector, source], out[vector]
-        for row in range(len(x)):
-            value = x[row]
-            for at in range(np.uint64(starts[row]), np.uint64(starts[row + 1])):
-                y[np.uint32(columns[at])] += entries[at] * value
+        x, y = rows[vector, load % rows.shape[1]], out[vector, load % out.shape[1]]
+        for row in range(len(starts) - 1):
+            first, last = np.uint64(starts[row]), np.uint64(starts[row + 1])
+            if transpose:
+                value = x[row]
+                for at in range(first, last):
+                    y[np.uint32(columns[at])] += entries[at] * value
+            else:
+                total = 0.0
+                for at in range(first, last):
+                    total += entries[at] * x[np.uint32(columns[at])]
+                y[row] += total

@@ -4,7 +4,7 @@ import numpy as np
 from scipy import sparse
 
 from rfem_dolfinx.full.coordinates import Coordinates
-from rfem_dolfinx.full.coupling import add_transposed, products, residual_slopes
+from rfem_dolfinx.full.coupling import products, residual_slopes
 from rfem_dolfinx.full.linearisation import Linearisation
 from rfem_dolfinx.full.settling import Response
 
@@ -38,13 +38,12 @@ class Hessian:
         """Multiply rows of changes in the coordinates."""
         changes, folded = self._wrt.push_forward(directions), self._at.full.assembler.folded
         sides, bends = (products(each, changes[:, None]) for each in (self._zp, self._up))
-        own = products([self._pp], changes[:, None])[:, 0]
+        own = products([self._pp], changes[:, None])
 
         def measure(_: np.ndarray, tangents: np.ndarray, adjoints: np.ndarray) -> list[np.ndarray]:
-            result = own.copy()
-            add_transposed(self._up, tangents, result)
-            add_transposed(self._zp, adjoints, result)
-            return [self._at.whole(self._wrt, result)]
+            result = products(self._up, tangents, own.copy(), transpose=True)
+            products(self._zp, adjoints, result, transpose=True)
+            return [self._at.whole(self._wrt, result[:, 0])]
 
         chain = [
             Response(lambda _: folded(sides), False),

@@ -161,11 +161,12 @@ class FullModel:
         rows = self.rows(len(block)) if rows is None else rows
         if guess is not None:
             guess(part, rows)
-        staged = hold and len(block) > 1 and method != "direct"
+        staged = hold and outputs and len(block) > 1 and method != "direct"
         with limited_blas(self.layout.ranks, len(block)):
             inverse = self.factors.of(block, method, hold)
             return self.solve_with(inverse, rows, tolerance, outputs, guess is not None, staged)
 
+    @np.errstate(all="ignore")  # A field that fails may hold anything.
     def solve_with(
         self,
         inverse: Inverse,
@@ -177,43 +178,26 @@ class FullModel:
     ) -> Solved:
         """Solve some systems for their loads, into rows that may hold a guess.
 
-        If ``staged``, an iteration leaves its last digits to a correction, which a derivative
-        would need anyway.
-        """
-        inverse.systems.start(rows, guessed)
-        if not (outputs or self.assembler.has_levels):
-            outcome = inverse.solve(inverse.loads, rows, tolerance.aim, tolerance.norm)
-            return Solved(inverse, rows, outcome, outcome)
-        with np.errstate(all="ignore"):  # A field that fails may hold anything.
-            tolerance = replace(tolerance, norm="L2") if outputs else tolerance
-            return self._solve_to_size(inverse, rows, tolerance, outputs, guessed, staged)
-
-    def _solve_to_size(
-        self,
-        inverse: Inverse,
-        rows: np.ndarray,
-        tolerance: Tolerance,
-        outputs: bool,
-        guessed: bool,
-        staged: bool,
-    ) -> Solved:
-        """Solve where errors are measured against less than the solution's norm.
-
         The solver finds the solution less its *level*: the value in its range that is nearest to
         zero. So a large offset costs the variation no digits, and taking it out costs none to a
-        place where the solution is small.
+        place where the solution is small. If ``staged``, it leaves the outputs' last digits to a
+        correction, which a derivative would need anyway.
         """
+        inverse.systems.start(rows, guessed)
+        if not (outputs or self.assembler.has_levels):  # Errors count against the solution's norm.
+            outcome = inverse.solve(inverse.loads, rows, tolerance.aim, tolerance.norm)
+            return Solved(inverse, rows, outcome, outcome)
+        if outputs and tolerance.norm != "L2":
+            tolerance = replace(tolerance, norm="L2")
         systems, loads, shifted = inverse.systems, inverse.loads, rows
         if self.assembler.has_levels and (level := self.layout.nearest_zero(rows)).any():
             shifted = rows - level
             if (sums := systems.row_sums()) is not None:
                 loads = loads - level[:, :, : self.layout.block] @ sums
-        aim = tolerance.aim / (OUTPUT_GAIN if outputs else _VARIATION_GAIN)
-        if staged:
-            aim = tolerance.aim
-        elif outputs and inverse.method == "direct":
+        aim = tolerance.aim / (OUTPUT_GAIN if outputs and not staged else _VARIATION_GAIN)
+        if outputs and inverse.method == "direct":
             aim = min(aim, LOCAL_ROUNDING)
-        elif guessed and inverse.method != "direct":
+        elif guessed and not staged and inverse.method != "direct":
             unit = Outcome(np.ones(len(rows)), np.zeros(len(rows), dtype=bool), {})
             gains = self._judge(systems, rows, shifted, unit, tolerance, outputs)[0]
             aim = tolerance.aim / np.fmax(np.median(gains) * (2.0 if outputs else 1.2), 1.0)

@@ -93,9 +93,9 @@ def test_scan_differentiates_through_time():
 
 
 def test_a_nonlinear_problem_has_the_slopes_of_its_closed_form():
-    f, u = jax_function(cubic(), outputs=True), np.array([[0.5], [1.0], [2.0]])
+    f, u = jax_function(cubic(), outputs=True), np.array([0.5, 1.0, 2.0])
     values, slopes = jax.jit(jax.vmap(jax.value_and_grad(lambda p: f(p).sum())))(u + u**3)
-    assert gap(np.asarray(values), (u + u**2)[:, 0]) < 1e-8
+    assert gap(np.asarray(values), u + u**2) < 1e-8
     assert gap(np.asarray(slopes), (1 + 2 * u) / (1 + 3 * u**2)) < 1e-8
 
 

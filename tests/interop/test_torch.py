@@ -45,11 +45,11 @@ def test_a_network_in_float32_gets_its_gradient_from_one_solve_of_each_field(ric
 
 
 def test_a_nonlinear_problem_has_the_slopes_of_its_closed_form():
-    u = torch.tensor([[0.5], [1.0], [2.0]], dtype=torch.float64)
+    u = torch.tensor([0.5, 1.0, 2.0], dtype=torch.float64)
     f, p = torch_function(cubic(), outputs=True), (u + u**3).requires_grad_()
     values = f(p)
     values.sum().backward()
-    assert gap(values.detach().numpy(), torch.hstack([u, u**2]).numpy()) < 1e-8
+    assert gap(values.detach().numpy(), torch.column_stack([u, u**2]).numpy()) < 1e-8
     assert gap(p.grad.numpy(), ((1 + 2 * u) / (1 + 3 * u**2)).numpy()) < 1e-8
 
 
