@@ -14,6 +14,9 @@ from rfem_dolfinx.kernels import native
 _UNROLLED = (6, 10)
 # So many terms' weights stay in registers, and their tensors are summed before they are added.
 _TOGETHER = 8
+# The values of a matrix with more slots than this leave the second-level cache. They are then asked
+# for so many entries before they are added to.
+_CACHED_SLOTS, _ENTRIES_AHEAD = 2**16, 160
 _C_TYPES = {"f": "float", "d": "double"}
 
 
@@ -28,6 +31,7 @@ class Scatter:
         self._record = native.Record(
             count=used.sum(),
             entries=slots.shape[1],
+            ahead=-(-_ENTRIES_AHEAD // slots.shape[1]) * (slots.max(initial=0) > _CACHED_SLOTS),
             cells=0 if isinstance(cells, slice) else cells,
             slots=np.ascontiguousarray(slots[cells], np.int32),
             **{f"tensors_{term}": each for term, each in enumerate(tensors)},

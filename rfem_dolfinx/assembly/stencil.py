@@ -9,6 +9,7 @@ from rfem_dolfinx.assembly.cell_pattern import cell_pattern
 from rfem_dolfinx.assembly.scatter import Scatter, scatters
 from rfem_dolfinx.discrete.system import FullSystem
 from rfem_dolfinx.kernels.dense_cholesky import diagonal_of, triangle
+from rfem_dolfinx.kernels.simd import clear
 from rfem_dolfinx.linalg.pattern import Pattern
 
 # An entry below this share of both its diagonal entries is a rounded zero, as across the
@@ -43,7 +44,10 @@ class Stencil:
 
     def fill(self, weights: list[np.ndarray], rows: Sequence[int], values: np.ndarray) -> None:
         """Do as `Matrices.fill`, given a block's weights."""
-        values[:] = 0.0 if self._fixed is None else self._fixed
+        if self._fixed is None:
+            clear(values)
+        else:
+            values[:] = self._fixed
         for scatter in self._entries + self._sums:
             scatter.add(weights, rows, values)
 

@@ -4,6 +4,18 @@
 
 #include "multigrid.h"
 
+/* Do something for each entry of a row, given its place, its column, and 0 or 1 in turn. */
+#define ENTRIES(DO) {                                                                  \
+  int64_t k = g.starts[row];                                                           \
+  const int64_t end = g.starts[row + 1];                                               \
+  if (g.heads) {                                                                       \
+    UNROLL(j, HEAD) { DO(k + j, g.heads[row * HEAD + j], j % 2) }                      \
+    k += HEAD;                                                                         \
+  }                                                                                    \
+  for (; k + 1 < end; k += 2) { DO(k, g.columns[k], 0) DO(k + 1, g.columns[k + 1], 1) } \
+  if (k < end) { DO(k, g.columns[k], 1) }                                              \
+}
+
 /* Solve (L + D) x = right, and leave the residual in `upper` and x' D x in `sum`.
 
 If there are `steps`, alpha and beta, first finish the step of conjugate gradients whose cycle gave
@@ -17,16 +29,11 @@ void sweep_down(const Grid *grid, const entry *values, const entry *inverse, lan
   EACH(row, g.owned) {
     /* Two of each sum, so that an addition need not wait for the one before it. */
     lanes rest = right[row], below[2] = {0}, total[2] = {0};
-    int64_t k = g.starts[row];
-    const int64_t end = g.starts[row + 1];
-#define GATHER(k, half)                       \
-  below[half] += values[k] * x[g.columns[k]]; \
-  if (steps) total[half] += values[k] * z[g.columns[k]];
-    for (; k + 1 < end; k += 2) {
-      FETCH(values + k, 1);
-      GATHER(k, 0) GATHER(k + 1, 1)
-    }
-    if (k < end) { GATHER(k, 1) }
+#define GATHER(k, column, half)           \
+  if (!(half)) FETCH(values + (k), 1);    \
+  below[half] += values[k] * x[column];   \
+  if (steps) total[half] += values[k] * z[column];
+    ENTRIES(GATHER)
     if (steps) {
       product[row] = upper[row] + steps[1] * product[row] + total[0] + total[1];
       right[row] = rest -= steps[0] * product[row];
@@ -36,7 +43,8 @@ void sweep_down(const Grid *grid, const entry *values, const entry *inverse, lan
     part += solved * rest;
     if (row % RUN == 0) flush(&part, 1, sum);
     upper[row] = zero;
-    ROW(k, g, row) upper[g.columns[k]] -= values[k] * solved;
+#define TAKE_OFF(k, column, half) upper[column] -= values[k] * solved;
+    ENTRIES(TAKE_OFF)
   }
   flush(&part, 1, sum);
 }
@@ -69,15 +77,18 @@ void sweep_up(const Grid *grid, const entry *values, const entry *inverse, const
   lanes parts[2] = {0};
   memset(sums, 0, 2 * LANES * sizeof(double));
   for (int64_t row = g.owned - 1; row >= 0; row--) {
-    lanes rest = right[row];
-    FETCH(right + row, -1), FETCH(inverse + row, -1), FETCH(g.columns + g.starts[row], -1);
-    ROW_BACKWARD(k, g, row) {
-      FETCH(values + k, -1);
-      rest -= values[k] * x[g.columns[k]];
-    }
+    lanes below[2] = {0};
+    FETCH(right + row, -1), FETCH(inverse + row, -1);
+    FETCH(g.heads ? g.heads + row * HEAD : g.columns + g.starts[row], -1);
+#define GATHER_OLD(k, column, half)     \
+  if (!(half)) FETCH(values + (k), -1); \
+  below[half] += values[k] * x[column];
+    ENTRIES(GATHER_OLD)
+    const lanes rest = right[row] - below[0] - below[1];
     const lanes above = upper[row], solved = x[row] = (rest - above) * inverse[row];
     upper[row] = rest;
-    ROW_BACKWARD(k, g, row) upper[g.columns[k]] += values[k] * solved;
+#define PASS_ON(k, column, half) upper[column] += values[k] * solved;
+    ENTRIES(PASS_ON)
     parts[0] += solved * (rest + above);
     parts[1] += solved * (rest - above);
     if (row % RUN == 0) flush(parts, 2, sums);

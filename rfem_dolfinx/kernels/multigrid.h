@@ -35,11 +35,12 @@ typedef real entry;
 typedef lanes entry;
 #endif
 
-/* See `linalg.aggregation.Grid`. */
+/* See `linalg.aggregation.Grid`, and there `HEAD`. */
+#define HEAD 8
 typedef struct {
   int64_t size, owned;
   const int64_t *starts;
-  const int32_t *columns;
+  const int32_t *columns, *heads;
   const uint8_t *unknown;
   const double *mass;
   const int32_t *targets;

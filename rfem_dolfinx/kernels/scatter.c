@@ -21,7 +21,7 @@ typedef REAL part __attribute__((vector_size(sizeof(REAL) * PART), aligned(sizeo
 
 /* See `assembly.scatter.Scatter`. */
 struct scatter {
-  int64_t count, entries;
+  int64_t count, entries, ahead;
   const int32_t *cells, *slots; /* There are no cells if they are all, in order. */
   const double *tensors[TERMS];
 };
@@ -43,6 +43,10 @@ void add_cells(const struct scatter *given, const WEIGHT *const *rows, part *res
     FOR(c, count)
       FOR(h, PARTS) {
         int64_t at = (first + c) * ENTRIES;
+        if (scatter.ahead && first + c + scatter.ahead < scatter.count) {
+          const int32_t *soon = scatter.slots + at + scatter.ahead * ENTRIES;
+          UNROLLED(k, ENTRIES) __builtin_prefetch(out + (int64_t)soon[k] * PARTS + h, 1);
+        }
         UNROLLED(k, ENTRIES) {
           part sum = weights[c][h][0] * (REAL)scatter.tensors[0][at + k];
           UNROLLED(t, TERMS - 1) sum += weights[c][h][t + 1] * (REAL)scatter.tensors[t + 1][at + k];

@@ -59,6 +59,11 @@ def aligned(rows: int, lanes: int, dtype: type = np.float64) -> np.ndarray:
     return buffer[start : start + rows * lanes].reshape(rows, lanes)
 
 
+def clear(array: np.ndarray) -> None:
+    """Zero a C-contiguous array. NumPy does that by ``memset`` only for bytes."""
+    array.view(np.uint8).fill(0)
+
+
 class Lanes(types.Type):
     """The Numba type of ``width`` numbers in one register."""
 

@@ -32,6 +32,12 @@ _FACTOR_WORK = 16.0
 # is left out. That happens where the nodes lie in a line.
 _DEPENDENT = 1e-6
 
+# On irregular tetrahedra a row has seven entries below the diagonal, give or take, and a loop's end
+# is mispredicted in most rows. So a sweep takes this many entries without a test.
+HEAD = 8
+# That pays if so large a share of them are the row's own.
+_FILLED = 0.7
+
 # Two nodes, and the sum of the entries between their like components.
 type _Links = tuple[np.ndarray, np.ndarray, np.ndarray]
 
@@ -80,11 +86,24 @@ class Grid:
             owned=self.owned,
             starts=pattern.starts,
             columns=pattern.columns,
+            heads=self._heads() if self.pattern.size > HEAD else 0,
             unknown=self.unknown,
             mass=self.mass,
             targets=0 if way is None else way.targets,
             factors=0 if way is None else way.factors,
         )
+
+    def _heads(self) -> np.ndarray | int:
+        """Return each row's first `HEAD` columns, or 0 if the rows are far from that length.
+
+        A short row ends in spare columns beyond the last, where a vector must hold zeros.
+        """
+        pattern, places = self.pattern, np.arange(HEAD)
+        lengths = np.diff(pattern.starts)
+        if not _FILLED * HEAD <= lengths.mean() <= HEAD:
+            return 0
+        heads = pattern.columns.take(pattern.starts[:-1, None] + places, mode="clip")
+        return np.where(places < lengths[:, None], heads, pattern.size + places).astype(np.int32)
 
     @cached_property
     def envelope(self) -> np.ndarray:

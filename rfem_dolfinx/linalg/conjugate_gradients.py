@@ -10,7 +10,7 @@ from itertools import islice
 import numpy as np
 
 from rfem_dolfinx.kernels.multigrid import addresses
-from rfem_dolfinx.kernels.simd import aligned
+from rfem_dolfinx.kernels.simd import aligned, clear
 from rfem_dolfinx.linalg.aggregation import Grid
 from rfem_dolfinx.linalg.hierarchy import Hierarchy
 from rfem_dolfinx.linalg.layout import Layout
@@ -128,7 +128,8 @@ class ConjugateGradients:
         run.residual(*matrix, self._guess, self._force, right, sums)
         if layout.ranks.size > 1 or layout.null is not None:
             layout.assembled(right)
-        self._direction[:] = self._correction[:] = self._cycle.product[:] = 0.0
+        for each in (self._direction, self._correction, self._cycle.product):
+            clear(each)
         return units, layout.ranks.sum(sums)
 
     def _steps(self, numbers: Hierarchy, norm: Norm) -> Iterator[Step]:

@@ -4,7 +4,7 @@ import numpy as np
 
 from rfem_dolfinx.kernels.multigrid import Kernels
 from rfem_dolfinx.kernels.simd import aligned
-from rfem_dolfinx.linalg.aggregation import Grid
+from rfem_dolfinx.linalg.aggregation import HEAD, Grid
 from rfem_dolfinx.linalg.hierarchy import OVERCORRECTION, Hierarchy
 from rfem_dolfinx.linalg.layout import Layout
 
@@ -22,10 +22,14 @@ class VCycle:
         """Allocate. Collective."""
         self._grids, self._layout = grids, layout
         sizes = [grid.pattern.size for grid in grids]
-        # Several to an allocation, which is then large enough to be given huge pages.
-        top = aligned(5 * sizes[0], lanes, dtype).reshape(5, sizes[0], lanes)
-        self.right, self.z, self._upper, self.product, self._spare = top
-        self._coarse = [[aligned(size, lanes, dtype) for _ in range(3)] for size in sizes[1:]]
+
+        def vectors(count: int, size: int) -> list[np.ndarray]:
+            # Several to an allocation, which is then large enough to be given huge pages.
+            whole = aligned(count * (size + HEAD), lanes, dtype).reshape(count, -1, lanes)
+            return list(whole[:, :size])
+
+        self.right, self.z, self._upper, self.product, self._spare = vectors(5, sizes[0])
+        self._coarse = [vectors(3, size) for size in sizes[1:]]
         self._border = None
         if layout.ranks.size > 1:
             pattern, touched = grids[0].pattern, np.zeros(sizes[0])
