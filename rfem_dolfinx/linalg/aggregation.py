@@ -21,8 +21,8 @@ from rfem_dolfinx.linalg.pattern import Pattern
 from rfem_dolfinx.parallel.comm import Ranks
 
 # A link below this share of a node's strongest is ignored, so that aggregates of thin cells grow
-# across them. A larger share gives smaller aggregates, and more work on the coarse grids.
-_WEAK = 0.1
+# across them. It is Ruge and Stüben's usual share: a larger one adds work on the coarse grids.
+_WEAK = 0.25
 # A positive entry does not make its two dofs move together, and counts for this share of its size.
 _POSITIVE = 0.05
 # A grid is factorised if that takes fewer multiply-adds than this for each of the finest matrix's

@@ -15,6 +15,8 @@ from rfem_dolfinx.reduced.sketches.galerkin import samples_advice
 _LEAN_BASIS, _RICH_BASIS, _LARGE_MESH = 64, 96, 10_000
 # A flow carries each change in the field downstream, so its solutions are more varied.
 _FLOWING_BASIS = 128
+# A displacement in a large solid has three components to span, and its audits are the dearest.
+_ELASTIC_BASIS = 160
 # The most vectors that are added for the outputs' adjoints, one for each.
 _MOST_ADJOINTS = 16
 # The vectors that are added for each load after the first, and the most for all of them.
@@ -49,10 +51,8 @@ def choose_sizes(model: Discretisation, basis: Basis, sketch: Sketch, tagged: in
     unknowns = system.unknowns - (system.mean is not None)
     outputs, loads = len(model.outputs or ()), len(model.loads or ())
     if isinstance(basis, EnrichedBasis):
-        lean = system.terms.dofs.shape[1] == system.dimension + 1 and unknowns > _LARGE_MESH
         more = min(outputs, _MOST_ADJOINTS) + min(_PER_LOAD * max(0, loads - 1), _MOST_FOR_LOADS)
-        usual = _FLOWING_BASIS if model.operator.transport else _LEAN_BASIS if lean else _RICH_BASIS
-        size = basis.size or min(unknowns, usual + more)
+        size = basis.size or min(unknowns, _usual_basis(model) + more)
         adjoints = min(outputs, size // 3)
     else:
         size, adjoints = basis.size or min(unknowns, 50), 0
@@ -85,6 +85,16 @@ def choose_sizes(model: Discretisation, basis: Basis, sketch: Sketch, tagged: in
             + samples_advice(size)
         )
     return Sizes(size, adjoints, min(regions, int(ranks.sum(len(model.cells.index)))), samples)
+
+
+def _usual_basis(model: Discretisation) -> int:
+    system = model.system
+    if system.unknowns > _LARGE_MESH and system.block == system.dimension == 3:
+        return _ELASTIC_BASIS
+    if model.operator.transport:
+        return _FLOWING_BASIS
+    is_p1 = system.terms.dofs.shape[1] == system.dimension + 1
+    return _LEAN_BASIS if is_p1 and system.unknowns > _LARGE_MESH else _RICH_BASIS
 
 
 def larger_sizes(
