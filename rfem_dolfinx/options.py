@@ -19,7 +19,8 @@ class EnrichedBasis:
 
     Args:
         size: The number of basis vectors. By default 64 for scalar P1 with over 10,000 unknowns,
-            else 96, and one more for each output, up to 16. Fewer on a mesh with fewer unknowns.
+            160 for a displacement in a solid of that size, 128 with convection, else 96; and one
+            more for each output, up to 16. Fewer on a mesh with fewer unknowns.
     """
 
     size: int | None = None

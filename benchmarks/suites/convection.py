@@ -83,7 +83,10 @@ def _fastest(case: Case, sample: Sample) -> Run:
         stock = _Stock(case, {"ksp_type": method, "pc_type": preconditioner})
         for tolerance in _TOLERANCES:
             solve = partial(stock.solve, tolerance=tolerance)
-            error = statistics.mean(sample.errors(map(solve, sample.fields)))
+            try:
+                error = statistics.mean(sample.errors(map(solve, sample.fields)))
+            except RuntimeError:  # BiCGStab may break down.
+                break
             if error <= USUAL_ERROR:
                 times = time_each(solve, sample.fields, 0.0, _TRIAL)
                 runs.append(Run("stock", f"{method}, {preconditioner}", times, error))

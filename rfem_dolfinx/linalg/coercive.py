@@ -7,6 +7,7 @@ from itertools import product
 
 import numpy as np
 
+from rfem_dolfinx.kernels.native import register_bytes
 from rfem_dolfinx.linalg import products, workers
 from rfem_dolfinx.linalg.aggregation import Grid, coarsen
 from rfem_dolfinx.linalg.bicgstab import BiCGStab
@@ -19,8 +20,8 @@ from rfem_dolfinx.linalg.protocol import Matrices, Norm, Outcome
 from rfem_dolfinx.linalg.spectrum import Reference, hidden_share
 from rfem_dolfinx.linalg.stopping import Aim, GaussRadau, Spectrum
 
-# The systems in a block, and the most that are quicker one by one than with empty lanes.
-_LANES, _FEW = 4, 2
+# Up to so many systems are quicker one by one than in a block with empty lanes.
+_FEW = 2
 # A solve may take a step for each digit and each unknown along one side, or so many for each digit:
 # about the cost of another route.
 _LEAST_STEPS = 40
@@ -110,7 +111,8 @@ class CoerciveSolver:
 
     def _shape(self, fields: int, loads: int) -> tuple[int, int]:
         """Return how many matrices a block has, and how many lanes."""
-        shape = (1, _LANES) if loads > _FEW else (_LANES, _LANES) if fields > _FEW else (1, 1)
+        lanes = register_bytes() // 8
+        shape = (1, lanes) if loads > _FEW else (lanes, lanes) if fields > _FEW else (1, 1)
         return shape if workers.Workers.fits(self._bytes(*shape)) else (1, 1)
 
     def _bytes(self, width: int, lanes: int) -> int:

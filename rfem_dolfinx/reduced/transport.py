@@ -8,11 +8,11 @@ import numpy as np
 from rfem_dolfinx.discrete.block import Block
 from rfem_dolfinx.discrete.expressions import leaves_in
 from rfem_dolfinx.discrete.transport import Transport
-from rfem_dolfinx.kernels import dense_cholesky
+from rfem_dolfinx.kernels import dense_cholesky, dense_lu
 from rfem_dolfinx.parallel.comm import Ranks
 
 # So many whole matrices stay in the cache.
-_AT_ONCE = 16
+_AT_ONCE = 8
 
 
 @dataclass(frozen=True)
@@ -44,21 +44,14 @@ class ProjectedTransport:
         self, systems: np.ndarray, weights: np.ndarray, rights: np.ndarray, transpose: bool = False
     ) -> None:
         """Do as `dense_cholesky.solve_in_place`, with NaN where the sum is not coercive."""
-        size = rights.shape[2]
-        squares = np.ascontiguousarray(self._tables[:, :, :size])
-        halves = (squares + squares.mT)[:, *dense_cholesky.triangle(size)] / 2
+        halves, skews = self._parts
         for first in range(0, len(rights), _AT_ONCE):
             part = slice(first, first + _AT_ONCE)
-            trial = rights[part, :1].copy()
+            trial, skew = rights[part, :1].copy(), weights[part] @ skews
             symmetric = systems[part, : halves.shape[1]] + weights[part] @ halves
             dense_cholesky.solve_in_place(symmetric, trial)
-            matrices = np.tensordot(weights[part], squares, 1)
-            matrices += dense_cholesky.unpack(systems[part], size)
-            failed = ~np.isfinite(trial).all(axis=(1, 2))
-            matrices[failed], rights[part][failed] = np.eye(size), np.nan
-            rights[part] = np.linalg.solve(
-                matrices.mT if transpose else matrices, rights[part].mT
-            ).mT
+            dense_lu.solve_in_place(symmetric, -skew if transpose else skew, rights[part])
+            rights[part][~np.isfinite(trial).all(axis=(1, 2))] = np.nan
 
     def peclet_numbers(self, block: Block) -> np.ndarray:
         """Return, for each query, the strength against the reference of each term that varies."""
@@ -68,6 +61,13 @@ class ProjectedTransport:
     @cached_property
     def _tables(self) -> np.ndarray:
         return np.array(self.terms.matrices)
+
+    @cached_property
+    def _parts(self) -> tuple[np.ndarray, np.ndarray]:
+        """Each term's symmetric part, and its skew part, packed."""
+        i, j = dense_cholesky.triangle(self._tables.shape[1])
+        below, above = self._tables[:, i, j], self._tables[:, j, i]
+        return (below + above) / 2, (below - above) / 2
 
     @cached_property
     def _norms(self) -> np.ndarray:
