@@ -8,7 +8,6 @@ from rfem_dolfinx.full.sizes import least_variation
 from rfem_dolfinx.kernels.native import Record
 from rfem_dolfinx.linalg.block import Block
 from rfem_dolfinx.linalg.direct import DirectFactor
-from rfem_dolfinx.linalg.protocol import Outcome
 from rfem_dolfinx.linalg.refinement import DOUBTFUL
 
 NO_MOVES = np.empty((0, 2), dtype=np.int32)
@@ -31,7 +30,7 @@ class March:
     ) -> None:
         """``b`` is a `LoadMatrix`'s, and the solutions ride on so many ``levels``: see `Sizes`."""
         self._factor, self._call, count = factor, _Call(), len(factor.matrices)
-        self.walls, self._direct = np.empty((count, 1, b.height)), np.ones(count, dtype=bool)
+        self.walls = np.empty((count, 1, b.height))
         # If one block holds all the factors: it, a scratch, and the name of that content.
         self._only: tuple[Block, Record, object] | None = None
         self._rtol = rtol = min(rtol, DOUBTFUL)
@@ -47,8 +46,8 @@ class March:
 
     def take(
         self, data: np.ndarray, rows: np.ndarray, steps: int = 1, moves: np.ndarray = NO_MOVES
-    ) -> Outcome | None:
-        """Take some steps, or return nothing and leave the data alone if one misses the tolerance.
+    ) -> list[float] | None:
+        """Take some steps and return the errors. If one is too large, leave the data alone.
 
         Args:
             data: The first step's rows of data. They become the last step's.
@@ -61,18 +60,23 @@ class March:
         call.steps = steps
         if steps > 1:  # One block of lanes may fail after another has finished.
             ahead, call.moves, call.count = data.copy(), moves.ctypes.data, len(moves)
-        call.data, call.solutions = ahead.ctypes.data, rows.ctypes.data
+        call.data, call.solutions = _address(ahead), _address(rows)
         if self._only and self._only[0].content is self._only[2]:
-            errors = self._march(*self._only[:2])[: len(data)]
+            errors = self._march(*self._only[:2])[: len(data)].tolist()
         else:
-            errors = self._factor.each(self._march)
-        if not all(error <= self._rtol for error in errors.tolist()):
+            errors = self._factor.each(self._march).tolist()
+        if not all(error <= self._rtol for error in errors):
             return None
         if steps > 1:
             data[:] = ahead
-        return Outcome(errors.copy(), self._direct, {})
+        return errors
 
     def _march(self, block: Block, work: Record) -> np.ndarray:
         if block.shape.lanes >= len(self.walls):
             self._only = block, work, block.content
         return block.march(work, self._job, ctypes.byref(self._call))
+
+
+def _address(array: np.ndarray) -> int:
+    """Return where a writable, C-contiguous array starts, in a quarter of NumPy's time."""
+    return ctypes.addressof(ctypes.c_char.from_buffer(array))

@@ -84,7 +84,8 @@ class Stepper:
         self._update(block, method, changed)
         self._is_hard = self._is_hard and guessed
         if not self._is_hard and (march := self._marcher(block, tolerance, load)):
-            if outcome := march.take(block.data, rows, *leap):
+            if errors := march.take(block.data, rows, *leap):
+                outcome = Outcome(np.array(errors), np.ones(len(errors), dtype=bool), {})
                 return outcome, leap[0] if leap else 1
             self._is_hard, guessed = True, False
         inverse = self._moved(block, load)
@@ -103,8 +104,6 @@ class Stepper:
         if march is None or self._is_hard or way != (tolerance, slice(None)):
             return False
         if self._has_changed(data, self._others):
-            return False
-        if not all(np.isfinite(data[0, part]).all() for part in self._linear):
             return False
         if (lifted := self._full.assembler.lifted) is not None:
             march.walls[0, 0, lifted[0]] = data[0, lifted[1]]

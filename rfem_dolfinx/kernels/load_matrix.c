@@ -23,23 +23,31 @@ INLINE void pack(const struct load_matrix *b, const double *data, const int64_t 
     UNROLLED(lane, 0, LANES) LANE(z + j, lane) = rows[lane][places[j]];
 }
 
-/* Write `fixed + B z` for the queries from the `first` on. */
-APART void add_product(const struct load_matrix *b, int64_t first, const part *fixed, const part *z,
-                       part *out) {
-  const int64_t *starts = b->starts, height = b->height, lanes = b->lanes, lane = first % lanes;
-  const int32_t *columns = b->columns;
-  const double *values = b->values + (lanes > 1) * (first - lane) * starts[height] + lane;
-#define TERM(k) (lanes == 1 ? values[k] * z[columns[k]] : *(const part *)(values + (k) * lanes) * z[columns[k]])
-  FOR(row, 0, height) {
+INLINE part term(int shared, const struct load_matrix b, int64_t k, const part *z) {
+  if (shared) return b.values[k] * z[b.columns[k]];
+  __builtin_prefetch(b.values + (k + 64) * b.lanes);
+  return *(const part *)(b.values + k * b.lanes) * z[b.columns[k]];
+}
+
+INLINE void add_rows(int shared, const struct load_matrix b, const part *fixed, const part *z,
+                     part *out) {
+#define TERM(k) term(shared, b, k, z)
+  FOR(row, 0, b.height) {
     part sum = fixed ? fixed[row] : (part){0}, other = {0};
-    int64_t k = starts[row], end = starts[row + 1];
+    int64_t k = b.starts[row], end = b.starts[row + 1];
     for (; k + 3 < end; k += 4) sum += TERM(k) + TERM(k + 1), other += TERM(k + 2) + TERM(k + 3);
-    if (lanes > 1)
-      FOR(j, starts[row], end) __builtin_prefetch(values + (j + 64) * lanes);
     if (k + 1 < end) sum += TERM(k), other += TERM(k + 1), k += 2;
     if (k < end) other += TERM(k);
     out[row] = sum + other;
   }
+}
+
+/* Write `fixed + B z` for the queries from the `first` on. */
+APART void add_product(struct load_matrix b, int64_t first, const part *fixed, const part *z,
+                       part *out) {
+  if (b.lanes == 1) return add_rows(1, b, fixed, z, out);
+  b.values += first / b.lanes * b.lanes * b.starts[b.height] + first % b.lanes;
+  add_rows(0, b, fixed, z, out);
 }
 
 /* Write `fixed + B data` for so many queries. `z` has room for a part for each column and row. */
@@ -49,7 +57,7 @@ void multiply(const struct load_matrix *b, int64_t count, const double *data, co
     int64_t queries[LANES];
     FOR(lane, 0, LANES) queries[lane] = MIN(first + lane, count - 1);
     pack(b, data, queries, z);
-    add_product(b, first, 0, z, z + b->width);
+    add_product(*b, first, 0, z, z + b->width);
     FOR(row, 0, b->height)
       UNROLLED(lane, 0, LANES)
         out[queries[lane] * b->height + row] =

@@ -62,15 +62,18 @@ void march(const struct block *block, struct scratch *work, const struct recurre
   double *errors = (double *)work->errors, bounds[LANES] = {0};
   if (!block->contractions[0]) solve(block, work, &task);
   part *z = aligned_alloc(sizeof(part), (b->width + 3 * size) * sizeof(part));
-  int is_within = z != NULL;
+  FOR(lane, 0, LANES) errors[lane] = __builtin_inf();
+  if (!z) return;
+  part *x = z + b->width, *fixed = x + size, *load = fixed + size, *steps = work->steps;
+  part *solutions = *work->state, *loads = *work->vector, squares = {0}, spoiled = {0};
+  pack(b, call->data, rows, z);
+  /* It is NaN if any entry is not finite, even one that no product would show. */
+  FOR(j, 0, b->width) spoiled += z[j] - z[j];
+  int is_within = 1;
   FOR(lane, 0, LANES) {
-    errors[lane] = z ? block->contractions[lane] : __builtin_inf();
+    errors[lane] = block->contractions[lane] + LANE(&spoiled, lane);
     is_within &= errors[lane] <= job->rtol;
   }
-  if (!is_within) return free(z);
-  part *x = z + b->width, *fixed = x + size, *load = fixed + size, *steps = work->steps;
-  part *solutions = *work->state, *loads = *work->vector, squares = {0};
-  pack(b, call->data, rows, z);
   gather(block, job->fixed, job->fixed_stride, (wide *)fixed);
   gather(block, job->walls, size, (wide *)x);
   if (SIDES == 2)
@@ -78,7 +81,7 @@ void march(const struct block *block, struct scratch *work, const struct recurre
   unsigned short seed[3] = {1, 2, 3};
   for (int64_t step = 0; is_within && step < call->steps; step++) {
     FOR(k, 0, step ? call->count : 0) z[moves[k][0]] = z[moves[k][1]];
-    add_product(b, rows[0], fixed, z, load);
+    add_product(*b, rows[0], fixed, z, load);
     DOFS(dof) steps[places[dof]] = load[dof];
     FOR(k, 0, system->couplings) {
       const int32_t *coupled = system->coupled + 4 * k;
@@ -100,7 +103,7 @@ void march(const struct block *block, struct scratch *work, const struct recurre
     if (SIDES == 2)
       DOFS(dof) solutions[dof] += weight * x[dof], loads[dof] += weight * load[dof];
   }
-  if (SIDES == 2) {
+  if (SIDES == 2 && is_within) {
     DOFS(dof) squares += solutions[dof] * solutions[dof] * system->mass[dof];
     bound_by_residual(block, work, &task, bounds);
     FOR(lane, 0, LANES) {
