@@ -96,7 +96,7 @@ class Newton:
         self._zeros = _ROUNDING * self._layout.norms(states)[:, 0]
         self._outcome = Outcome(np.full(count, np.inf), np.zeros(count, dtype=bool), {})
         self._factors, self._moves = np.zeros(count, dtype=int), np.full(count, np.nan)
-        self._distances, self._failed = np.full(count, np.inf), np.zeros(count, dtype=bool)
+        self._distances = np.full(count, np.inf)
 
     @property
     def is_defined(self) -> np.ndarray:
@@ -116,7 +116,7 @@ class Newton:
             self._factors[lanes] += 1
             lanes = lanes[outcome.errors[lanes] == np.inf]
             self._fail(lanes[self._factors[lanes] >= most], "did not converge")
-            waiting = waiting[(outcome.errors[waiting] == np.inf) & ~self._failed[waiting]]
+            waiting = np.setdiff1d(np.flatnonzero(outcome.errors == np.inf), [*outcome.reasons])
         return outcome
 
     def _iterate(self, lanes: np.ndarray) -> None:
@@ -227,7 +227,7 @@ class Newton:
     def _fail(self, lanes: np.ndarray, why: str) -> None:
         if not len(lanes):
             return
-        layout, self._failed[lanes] = self._layout, True
+        layout = self._layout
         residuals = layout.assembled(np.array(self._loads[lanes, 0].T, order="C"))
         norms = np.sqrt(layout.ranks.sum(np.square(residuals).sum(axis=0)))
         for lane, norm in zip(lanes.tolist(), norms):

@@ -75,9 +75,10 @@ class Evolution:
             for first, load in product(range(0, len(block), width), range(loads)):
                 part = slice(first, first + width)
                 with limited_blas(full.layout.ranks, width):
-                    failures += self._march(block.take(part), load, answers[part], tell)
+                    failures += self._run(block.take(part), load, answers[part], tell)
         finally:
-            self._stepper.release()
+            if not self.driver.discretisation.states:
+                self._stepper.release()
         if failures:
             raise failures[0]
 
@@ -100,7 +101,7 @@ class Evolution:
             return min(full.chunk, full.lanes(self.method))
         return min(full.chunk, _SHARING * full.solvers.sharers(self.method))
 
-    def _march(
+    def _run(
         self, block: Block, load: int, answers: np.ndarray, tell: Callable[[int], None]
     ) -> list[ConvergenceError]:
         """Take some fields through the steps under one load, and return their failures."""
