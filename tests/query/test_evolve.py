@@ -12,6 +12,7 @@ from dolfinx import fem, mesh
 from dolfinx.fem.petsc import LinearProblem
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from threadpoolctl import threadpool_limits
 from ufl import dx, grad, inner
 
 import rfem_dolfinx as rfem
@@ -342,6 +343,12 @@ def test_a_field_that_blows_up_is_nan_in_a_memory_map_and_the_rest_are_finished(
         c.problem(c.t).evolve(steps=4, previous=c.last, parameters={c.t: growth}, every=2, out=out)
     expected = c.by_dolfinx([c.k.x.array.copy()], 4, {c.t: [1.0]})[:, 1::2]
     assert np.isnan(out[growth > 1]).all() and gap(out[growth == 1], expected.repeat(297, 0)) < 1e-6
+
+
+def test_threads_take_their_own_fields_through_the_steps(heat):
+    with threadpool_limits(2):
+        found = heat.solver.evolve(heat.fields, steps=6, previous=heat.last)
+    assert gap(found, heat.expected[:, -1]) < 1e-11
 
 
 def test_memory_does_not_grow_with_the_steps(heat):
