@@ -16,6 +16,7 @@ from rfem_dolfinx.kernels.simd import (
     add_rows,
     aligned,
     double,
+    index,
     interleave,
     join,
     kernel,
@@ -29,6 +30,7 @@ from rfem_dolfinx.kernels.simd import (
     splat,
     sqrt,
     store,
+    take,
 )
 from rfem_dolfinx.parallel.comm import Ranks
 
@@ -36,6 +38,8 @@ from rfem_dolfinx.parallel.comm import Ranks
 _CELLS_AHEAD = 128
 # A total in float32 takes about so many terms before it moves to float64, lest rounding build up.
 ADDITIONS = 64
+# One field is read by region within so many cells at a time, which fit the first-level cache.
+_CHUNK = 4096
 
 
 @dataclass(frozen=True)
@@ -67,6 +71,29 @@ class RegionQuadrature:
         uniform = (self.inverse == self.inverse[:1]).all()
         return labels, self.share, self.inverse[:8] if uniform else self.inverse, 1.0 / self.unit
 
+    @cached_property
+    def _runs(self) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray, float]:
+        """The same for one field. A run is a region's cells in one chunk, padded to eights.
+
+        Each run has a row: its chunk's first cell, its region, and its end in the other arrays.
+        """
+        regions = len(self.total)
+        keys = np.arange(len(self.region)) // _CHUNK * regions + self.region
+        order = np.argsort(keys, kind="stable")
+        keys, firsts, counts = np.unique(keys[order], return_index=True, return_counts=True)
+        padded = -(-counts // 8) * 8
+        run, ends = np.repeat(np.arange(len(keys)), padded), np.cumsum(padded)
+        within = np.arange(len(run)) - (ends - padded)[run]
+        cells = order[firsts[run] + np.minimum(within, counts[run] - 1)]
+        uniform = (self.inverse == self.inverse[:1]).all()
+        return (
+            np.column_stack([keys // regions * _CHUNK, keys % regions, ends]),
+            (cells % _CHUNK).astype(np.uint16),
+            self.share[cells] * (within < counts[run]),
+            self.inverse[cells[:8] if uniform else cells],
+            1.0 / self.unit,
+        )
+
     def add_up(self, weights: np.ndarray, sums: np.ndarray, least: np.ndarray) -> None:
         """Sum over this rank's cells, for each row of weights.
 
@@ -87,7 +114,7 @@ class RegionQuadrature:
             size = np.abs(sums[:whole, 0]).max(axis=1)
             rows += np.flatnonzero(~((size > 1e-15) & (size < 1e30))).tolist()
         for row in rows:
-            least[row] = _sum_one(weights[row], *self._arrays, sums[row])
+            least[row] = _sum_one(weights[row], *self._runs, sums[row])
 
     def average(self, values: np.ndarray, ranks: Ranks) -> np.ndarray:
         """Return each region's leverage-weighted mean of values given on the term's cells."""
@@ -177,41 +204,43 @@ def _sum_eights(
 @kernel
 def _sum_one(
     weights: np.ndarray,
-    region: np.ndarray,
+    runs: np.ndarray,
+    places: np.ndarray,
     share: np.ndarray,
     inverse: np.ndarray,
     scale: float,
     sums: np.ndarray,
 ) -> float:
-    cells, regions = len(region), sums.shape[1]
-    whole, varies = cells // 16 * 16, len(inverse) == cells
-    totals, lows, low = np.zeros((regions, COPIES, 2)), np.empty(8), splat(np.inf, EIGHT)
-    pairs = np.empty(32)
-    for start in range(0, whole, 16):
-        for half in range(2):
-            base = start + 8 * half
-            prefetch_far(weights, base + 512)
-            factor = double(load(inverse, base * varies, EIGHT)) * scale
-            y, part = double(load(weights, base, EIGHT)) * factor, load(share, base, EIGHT)
+    totals, varies = np.zeros((sums.shape[1], 2, 8)), len(inverse) == len(share)
+    lows, low, start = np.empty(8), splat(np.inf, EIGHT), 0
+    ahead, end = 0, len(weights)
+    for run in range(len(runs)):
+        base, region, stop = runs[run, 0], runs[run, 1], runs[run, 2]
+        first, second = load(totals, 16 * region, EIGHT), load(totals, 16 * region + 8, EIGHT)
+        ahead = max(ahead, base + _CHUNK)
+        for at in range(start, stop, 8):
+            prefetch_far(weights, min(ahead, end))
+            prefetch(share, at + 512)
+            ahead += 8
+            cells = (
+                *(index(places, at), index(places, at + 1), index(places, at + 2)),
+                *(index(places, at + 3), index(places, at + 4), index(places, at + 5)),
+                *(index(places, at + 6), index(places, at + 7)),
+            )
+            factor = double(load(inverse, at * varies, EIGHT)) * scale
+            y, part = double(take(weights, base, cells)) * factor, load(share, at, EIGHT)
             low = minimum(low, y)
-            even, odd = pair_up(y * part, double(sqrt(single(y))) * part, ONE)
-            store(pairs, 16 * half, even)
-            store(pairs, 16 * half + 8, odd)
-        for k in range(16):
-            at = 2 * (COPIES * np.intp(region[np.uint64(start + k)]) + k % COPIES)
-            pair = load(pairs, k // 8 * 16 + k % 2 * 8 + k % 8 // 2 * 2, TWO)
-            store(totals, at, load(totals, at, TWO) + pair)
+            first += y * part
+            second += double(sqrt(single(y))) * part
+        store(totals, 16 * region, first)
+        store(totals, 16 * region + 8, second)
+        start = stop
     store(lows, 0, low)
-    for cell in range(whole, cells):
-        last = np.float64(weights[cell]) * (inverse[cell * varies] * scale)
-        lows[0] = min(lows[0], last)
-        totals[region[cell], 0, 0] += last * share[cell]
-        totals[region[cell], 0, 1] += np.float64(np.sqrt(np.float32(last))) * share[cell]
     sums[:] = 0.0
-    for r in range(regions):
-        for copy in range(COPIES):
-            sums[0, r] += totals[r, copy, 0]
-            sums[1, r] += totals[r, copy, 1]
+    for r in range(len(totals)):
+        for lane in range(8):
+            sums[0, r] += totals[r, 0, lane]
+            sums[1, r] += totals[r, 1, lane]
     return float(_least(lows))
 
 
