@@ -15,15 +15,14 @@ reciprocals of the diagonal are kept apart. No result depends on what the stack 
 sums, three rows and a multiplier fill the sixteen registers of AVX2. */
 #define BLOCK 4
 #define TILE 3
-/* In lanes, the factor and the values are too large for the cache. The first's lines are fetched so
-many entries ahead, and the second's, which are scattered, so many. */
-#define AHEAD (8192 / REGISTER)
+/* The factor and the values are too large for the cache. The first's lines are fetched so many
+registers ahead, and the second's, which are scattered, so many entries. */
+#define AHEAD (8192 / REGISTER * TALL)
 #define SOON 32
 
-/* Start to fetch so many registers, if the matrices are in lanes. Any address is harmless. */
+/* Start to fetch so many registers. Any address is harmless. */
 INLINE void fetch(const void *first, int count) {
-  if (TALL == 1)
-    UNROLLED(line, 0, (count * REGISTER + 63) / 64) __builtin_prefetch((char *)first + 64 * line);
+  UNROLLED(line, 0, (count * REGISTER + 63) / 64) __builtin_prefetch((char *)first + 64 * line);
 }
 
 INLINE int64_t registers(int64_t rows) { return (uint64_t)(rows + TALL - 1) / TALL; }
@@ -33,32 +32,56 @@ INLINE int64_t row_of(uint64_t row, int64_t columns) {
   return row / TALL * TALL * columns + row % TALL;
 }
 
-/* Add the children's updates to a front's columns from `first` to before `last`. */
-APART void extend_add(const struct plan *plan, const struct front *front, int64_t first,
-                      int64_t last, entry *stack) {
-  int64_t stride = front->stride;
-  entry *corner = stack + front->corner;
-  FOR(k, front->children, front[1].children) {
-    const struct front *child = plan->fronts + plan->children[k];
-    const int32_t *in_parent = plan->in_parent + child->rows;
-    int64_t pivots = child->pivots, apart = child->stride;
-#if TALL == 1
-    int64_t height = child->height;
-    for (int64_t j = pivots; j < height && in_parent[j] < last; j++) {
-      if (in_parent[j] < first) continue;
-      entry *source = stack + child->corner + j * apart, *target = corner + in_parent[j] * stride;
-      FOR(i, j, height) target[in_parent[i]] += source[i];
-    }
-#else
-    FOR(p, child->pieces, child[1].pieces) {
-      struct piece piece = plan->pieces[p];
-      words moves = ((const words *)plan->moves)[piece.moves];
-      entry *source = stack + child->corner + piece.source, *target = corner + piece.target;
-      FOR(j, pivots, piece.end)
-        REG(target + in_parent[j] * stride) += rearranged(REG(source + j * apart), moves);
-    }
-#endif
+INLINE void clear(const struct plan *plan, entry *column, int64_t first, int64_t end) {
+  for (int64_t i = (uint64_t)first / TALL * TALL; i < end; i += TALL) {
+    UNROLLED(s, 0, SIDES) REG(column + s * plan->stack_length + i) = (reg){0};
+    __asm__(""); /* Else the compiler calls memset, which is slow to start. */
   }
+}
+
+/* How far the assembly of the fronts has come. */
+struct assembly {
+  const wide *values;
+  int64_t entry, piece;
+};
+
+/* Add the matrix's entries and the children's updates to a front, up to a place in the stack.
+They go so many entries past their own places. */
+INLINE void assemble(const struct plan *plan, const struct front *front, struct assembly *done,
+                     int64_t end, entry *stack, int64_t shift) {
+  int64_t k = done->entry, p = done->piece, apart = plan->stack_length;
+  int64_t last = plan->fronts[plan->count].entries - 1;
+  for (; k < front[1].entries; k++) {
+    int64_t target = plan->targets[k];
+    if (TALL == 1 && target - (SIDES == 2 && target >= apart) * apart >= end) break;
+    entry value;
+    narrow(&value, done->values[plan->sources[k]]);
+    stack[target + shift] += value;
+    if (TALL == 1) fetch(done->values + plan->sources[MIN(k + SOON, last)], PARTS);
+  }
+#if TALL == 1
+  for (; p < front[1].pieces && plan->pieces[p].target < end; p++) {
+    struct piece piece = plan->pieces[p];
+    entry *source = stack + piece.source, *target = stack + piece.target + shift;
+    FOR(i, piece.first, piece.end) {
+      int64_t row = plan->in_parent[i];
+      UNROLLED(s, 0, SIDES) target[s * apart + row] += source[s * apart];
+      source++;
+    }
+  }
+#else
+  for (; p < front[1].pieces; p++) {
+    struct piece piece = plan->pieces[p];
+    words moves = ((const words *)plan->moves)[piece.moves];
+    entry *source = stack + piece.source, *target = stack + piece.target;
+    FOR(j, piece.first, piece.end) {
+      entry *column = target + plan->in_parent[j] * front->stride;
+      UNROLLED(s, 0, SIDES) REG(column + s * apart) += rearranged(REG(source + s * apart), moves);
+      source += piece.stride;
+    }
+  }
+#endif
+  done->entry = k, done->piece = p;
 }
 
 INLINE void update_tile(int height, entry *target, int64_t stride, int64_t columns,
@@ -81,7 +104,7 @@ INLINE void update_tile(int height, entry *target, int64_t stride, int64_t colum
     if (c < columns)
       UNROLLED(r, 0, height) {
         entry *at = target + c * stride + r * TALL;
-        REG(at) = TALL > 1 || filled ? REG(at) + sums[c][r] : sums[c][r];
+        REG(at) = filled ? REG(at) + sums[c][r] : sums[c][r];
       }
 }
 
@@ -130,23 +153,34 @@ INLINE void eliminate(int columns, const struct plan *plan, const entry *column,
         parts[c] = REG(source + c * stride + i);
         UNROLLED(k, 0, c) parts[c] -= parts[k] * ratio[OTHER(s)][c][k];
         if (TALL > 1 && i <= j) parts[c] = cleared(parts[c], j + c + 1 - i);
-        fetch(target + i * count + c + AHEAD, 1);
+        fetch(target + i * count + c * TALL + AHEAD, 1);
         REG(target + i * count + c * TALL) = parts[c] * scale[s][c];
       }
     }
   }
 }
 
-/* Factorise a panel of a front's `rows`, and update the rest. The first `early` are filled. */
-APART void factorise_panel(const struct plan *plan, entry *corner, int64_t stride, entry *panel,
-                           int64_t count, int64_t rows, int64_t early, entry *inverses) {
+/* Factorise the panel that starts at a front's `first` pivot, and update the rest of the front.
+
+In lanes a front outgrows the nearest cache, so the first panel assembles each block of columns as
+it comes to it. Its own columns are needed no further, and share the room at the stack's end. */
+APART void factorise_panel(const struct plan *plan, const struct front *front, int64_t first,
+                           struct assembly *done, entry *stack, entry *panel, entry *inverses) {
+  int64_t stride = front->stride, rows = front->height - first;
+  int64_t count = MIN(PANEL, front->pivots - first), filled = TALL > 1 || first;
   for (int64_t j = 0, columns; j < rows; j += columns) {
     columns = MIN(BLOCK, (j < count ? count : rows) - j);
-    entry *column = corner + j * stride;
+    int64_t own = front->corner + first * (stride + 1) + j * stride;
+    int64_t place = filled || j >= count ? own : plan->stack_length - BLOCK * stride;
+    entry *column = stack + place;
     if (j)
       FOR(s, 0, SIDES)
         update(column + s * plan->stack_length, stride, j, columns, panel + s * plan->factor_length,
-               panel + OTHER(s) * plan->factor_length, count, rows, j < early);
+               panel + OTHER(s) * plan->factor_length, count, rows, filled);
+    if (!filled) {
+      if (!j) clear(plan, column, 0, columns * stride);
+      assemble(plan, front, done, own + columns * stride, stack, place - own);
+    }
     if (j < count)
       UNROLLED(each, 1, BLOCK + 1)
         if (columns == each) eliminate(each, plan, column, stride, j, panel, count, rows, inverses);
@@ -156,33 +190,18 @@ APART void factorise_panel(const struct plan *plan, entry *corner, int64_t strid
 /* A lane with a bad pivot gets NaN or infinity in its factor. */
 static void factorise_fronts(const struct plan *plan, const wide *values, entry *stack,
                              entry *factor, entry *inverses) {
-  int64_t last = plan->fronts[plan->count].entries - 1;
+  struct assembly done = {values};
   FOR(f, 0, plan->count) {
     const struct front *front = plan->fronts + f;
-    int64_t pivots = front->pivots, height = front->height, stride = front->stride;
-    /* A single panel's update overwrites the other columns, which saves clearing them. */
-    int64_t early = TALL == 1 && pivots <= PANEL ? pivots : height;
-    FOR(s, 0, SIDES)
-      FOR(j, 0, early) {
-        entry *column = stack + s * plan->stack_length + front->corner + j * stride;
-        for (int64_t i = (uint64_t)j / TALL * TALL; i < height; i += TALL) {
-          REG(column + i) = (reg){0};
-          __asm__(""); /* Else the compiler calls memset, which is slow to start. */
-        }
-      }
-    FOR(k, front->entries, front[1].entries) {
-      narrow(stack + plan->targets[k], values[plan->sources[k]]);
-      fetch(values + plan->sources[MIN(k + SOON, last)], PARTS);
+    if (TALL > 1) {
+      FOR(j, 0, front->height)
+        clear(plan, stack + front->corner + j * front->stride, j, front->height);
+      assemble(plan, front, &done, plan->stack_length, stack, 0);
     }
-    FOR(s, 0, SIDES) extend_add(plan, front, 0, early, stack + s * plan->stack_length);
     entry *panel = factor + front->panel;
-    for (int64_t first = 0; first < pivots; first += PANEL) {
-      int64_t count = MIN(PANEL, pivots - first), rows = height - first;
-      factorise_panel(plan, stack + front->corner + first * (stride + 1), stride, panel, count,
-                      rows, early - first, inverses + front->first + first);
-      panel += registers(rows) * TALL * count;
+    for (int64_t first = 0; first < front->pivots; first += PANEL) {
+      factorise_panel(plan, front, first, &done, stack, panel, inverses + front->first + first);
+      panel += registers(front->height - first) * TALL * MIN(PANEL, front->pivots - first);
     }
-    if (early < height)
-      FOR(s, 0, SIDES) extend_add(plan, front, early, height, stack + s * plan->stack_length);
   }
 }

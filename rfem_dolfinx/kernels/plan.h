@@ -10,9 +10,11 @@ struct front {
   int64_t corner, stride, panel; /* Its place and stride in the stack, and in the factor. */
 };
 
-/* The rows of a child, from `source` to before `end`, that go to one register of its parent's. */
+/* A run of a child's update, and the places in the stack where it starts and to which it is added.
+In lanes it is a column. Else it is the rows that go to one register, through all their columns. */
 struct piece {
-  int32_t source, end, target, moves;
+  int32_t source, target, first, end; /* The last two bound its entries of `in_parent`. */
+  int32_t stride, moves;              /* The child's stride, and the rows of that register. */
 };
 
 struct plan {

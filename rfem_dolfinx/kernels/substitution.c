@@ -35,7 +35,7 @@ INLINE void forward_rows(int span, int rows, struct panel p, int64_t i, reg *x) 
     UNROLLED(n, 0, span) value[r][n] = x[p.rows[i + r] * span + n];
   }
   FOR(k, 0, MIN(i, p.count)) {
-    fetch(row[0] + rows * k + AHEAD, rows);
+    fetch(row[0] + rows * k * TALL + AHEAD, rows);
     reg along[2];
     UNROLLED(r, 0, rows) along[r] = spread(row[r][k * TALL]);
     UNROLLED(n, 0, span) {
@@ -62,7 +62,7 @@ INLINE void backward_rows(int span, int rows, struct panel p, int64_t i, reg *x,
     }
   }
   FOR(k, 0, MIN(i, p.count)) {
-    fetch(row[0] - rows * k - AHEAD, rows);
+    fetch(row[0] - rows * k * TALL - AHEAD, rows);
     reg along[2];
     UNROLLED(r, 0, rows) along[r] = spread(row[r][k * TALL]);
     UNROLLED(n, 0, span) {
@@ -100,6 +100,7 @@ INLINE void forward_down(int loads, struct panel p, real *x) {
     reg sums[2] = {0};
     FOR(k, 0, MIN(i, p.count)) {
       reg column = kept(REG(rows + k * TALL));
+      fetch(rows + k * TALL + AHEAD, 1);
       UNROLLED(n, 0, loads) sums[n] += column * solved[k * loads + n];
     }
     if (i < p.count)
@@ -107,6 +108,7 @@ INLINE void forward_down(int loads, struct panel p, real *x) {
         if (i + r < p.count)
           UNROLLED(n, 0, loads) {
             real *at = solved + (i + r) * loads + n;
+            fetch(rows + (i + r) * TALL + AHEAD, !n);
             *at = (*at - sums[n][r]) * p.inverses[i + r];
             sums[n] += REG(rows + (i + r) * TALL) * *at;
           }
@@ -135,6 +137,7 @@ INLINE void backward_down(int loads, struct panel p, real *x, real *near) {
     REG(near + n * padded + last) = REG(near + (n + 1) * padded - TALL) = (reg){0};
   FOR(i, p.count, p.height)
     UNROLLED(n, 0, loads) near[n * padded + i] = x[p.rows[i] * loads + n];
+  const real *ahead = p.numbers + padded * p.count - AHEAD;
   for (int64_t j = last; j >= 0; j -= TALL) {
     const real *columns = p.numbers + j * TALL, *corner = columns + j * p.count;
     reg sums[2][TALL];
@@ -142,6 +145,7 @@ INLINE void backward_down(int loads, struct panel p, real *x, real *near) {
       UNROLLED(c, 0, TALL) sums[n][c] = (reg){0};
     for (int64_t i = padded - TALL; i >= (j == last ? j : j + TALL); i -= TALL) {
       reg known[2];
+      fetch(ahead -= MIN(TALL, p.count - j) * TALL, TALL);
       UNROLLED(n, 0, loads) known[n] = kept(REG(near + n * padded + i));
       UNROLLED(c, 0, TALL) {
         reg column = kept(REG(columns + i * p.count + c * TALL));

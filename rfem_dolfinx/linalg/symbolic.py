@@ -11,6 +11,8 @@ from rfem_dolfinx.linalg.ordering import Entries, Ordering, starts
 
 # Wider panels pass over a front less often. Narrower ones stay in the cache.
 PANEL = 32
+# The columns that are eliminated at once: BLOCK in C.
+_BLOCK = 4
 # What a front costs beside its multiply-adds, in multiply-adds: once, for each entry that it hands
 # to its parent, and for each that it keeps. More of the first two gives fewer, fuller fronts.
 _COSTS_IN_LANES = 100, 3, 8
@@ -92,13 +94,14 @@ class Fronts:
         place = native.library("elimination").place_fronts
         sizes = strides * self._heights
         stack = native.call(place, count, self._parent, sizes, side, held, corners)
+        stack += _BLOCK * self.tallest * (tall == 1)
         whole, rest = np.divmod(self._pivots, PANEL)
         skipped = PANEL * (PANEL * whole * (whole - 1) // 2 + rest * whole)
         panels = starts(strides * self._pivots - skipped)
         children = np.argsort(self._parent, kind="stable")[np.count_nonzero(self._parent < 0) :]
         front = self._entry_front
         targets = corners[front] + self._entry_column * strides[front] + self._entry_row
-        piece_front, pieces = self._pieces()
+        piece_front, pieces = self._pieces(corners, strides)
         members = [self._first, self._pivots, self._heights, self._row_starts]
         for owners in (self._parent[children], front, piece_front):
             members.append(starts(np.bincount(owners, minlength=count)))
@@ -124,17 +127,26 @@ class Fronts:
         """The greatest number of rows in a front."""
         return int(self._heights.max(initial=0))
 
-    def _pieces(self) -> tuple[np.ndarray, np.ndarray]:
-        """Group each front's rows by their register in its parent. Return the fronts too."""
-        tall = self._tall
-        rows = np.flatnonzero(self._in_parent[: None if tall > 1 else 0] >= 0)
-        front = np.searchsorted(self._row_starts, rows, side="right") - 1
+    def _pieces(self, corners: np.ndarray, strides: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Group each front's rows by their register in its parent. Return the parents too."""
+        tall, rows = self._tall, np.flatnonzero(self._in_parent >= 0)
+        front = np.repeat(np.arange(len(corners)), self._heights - self._pivots)
         register, lane = np.divmod(self._in_parent[rows], tall)
-        first = np.flatnonzero(np.diff(front, prepend=-1) | np.diff(register, prepend=-1))
-        source = (rows - self._row_starts[front])[first]
-        end = source + np.diff(first, append=len(rows))
-        members = source, end, tall * register[first], np.add.reduceat(1 << lane, first)
-        return front[first], np.column_stack(members).astype(np.int32)
+        runs = np.flatnonzero(np.diff(front, prepend=-1) | np.diff(register, prepend=-1))
+        first, front, register = rows[runs], front[runs], register[runs]
+        parent, start = self._parent[front], self._row_starts[front]
+        row = first - start
+        if tall == 1:
+            column, end = row, self._row_starts[front + 1]
+            target = register * strides[parent]
+        else:
+            column, end = self._pivots[front], first + np.diff(runs, append=len(rows))
+            target = register * tall
+        source = corners[front] + column * strides[front] + row
+        moves = np.add.reduceat(1 << lane, runs)
+        members = source, corners[parent] + target, start + column, end, strides[front], moves
+        order = np.argsort(self._row_starts[parent] + register, kind="stable")
+        return parent, np.column_stack(members).astype(np.int32)[order]
 
 
 def _moves(tall: int) -> np.ndarray:
