@@ -1,4 +1,4 @@
-/* What `linalg.block` calls: a factorisation, a first solve, and a step of refinement.
+/* What `linalg.block` calls: a solve, which factorises if it must, and a step of refinement.
 
 The caller's loads and solutions are rows, one for each matrix. Here they become columns with a
 matrix to a lane, and then a slot of the vectors of substitution.c. */
@@ -74,7 +74,10 @@ APART void put(const struct system *system, struct scratch *work, const struct t
   DOFS(dof) narrow(steps + places[dof] * slots, vector[dof]);
 }
 
-/* Solve for the first slots. The dofs that are not unknowns share a last row, and get zero. */
+/* Solve for the first slots. The dofs that are not unknowns share a last row, and get zero.
+
+New matrices, whose contractions are all zero, are factorised on the way, so that the forward pass
+finds each front in the cache. */
 static void solve_slots(const struct block *block, struct scratch *work, const struct task *task,
                         int64_t used) {
   const struct plan *plan = block->system->plan;
@@ -87,7 +90,15 @@ static void solve_slots(const struct block *block, struct scratch *work, const s
   if (used < slots)
     FOR(i, 0, plan->unknowns)
       FOR(n, used, slots) work->steps[i * slots + n] = (entry){0};
-  substitute(slots, plan, sides[first], sides[OTHER(first)], work->steps, work->near);
+  int is_new = 1;
+  FOR(way, 0, 4) is_new &= block->contractions[way * LANES] == 0;
+  FOR(f, 0, is_new ? plan->count : 0) {
+    factorise_front(plan, plan->fronts + f, block->values, work->stack, block->factor,
+                    block->inverses);
+    forward(slots, plan, f, f + 1, sides[first], work->steps);
+  }
+  if (!is_new) forward(slots, plan, 0, plan->count, sides[first], work->steps);
+  backward(slots, plan, sides[OTHER(first)], work->steps, work->near);
   FOR(slot, 0, slots) work->steps[plan->unknowns * slots + slot] = (entry){0};
 }
 
@@ -194,11 +205,6 @@ APART void bound_by_residual(const struct block *block, struct scratch *work,
     bounds[lane] = is_in_range && bound < 1 ? bound : 1;
   }
 #endif
-}
-
-void factorise(const struct block *block, struct scratch *work) {
-  factorise_fronts(block->system->plan, block->values, work->stack, block->factor, block->inverses);
-  FOR(lane, 0, 4 * LANES) block->contractions[lane] = 0;
 }
 
 /* Solve, bound each error, and return the worst. A failure's is infinite.

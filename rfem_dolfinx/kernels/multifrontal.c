@@ -39,7 +39,7 @@ INLINE void clear(const struct plan *plan, entry *column, int64_t first, int64_t
   }
 }
 
-/* How far the assembly of the fronts has come. */
+/* How far the assembly of a front has come. */
 struct assembly {
   const wide *values;
   int64_t entry, piece;
@@ -187,21 +187,18 @@ APART void factorise_panel(const struct plan *plan, const struct front *front, i
   }
 }
 
-/* A lane with a bad pivot gets NaN or infinity in its factor. */
-static void factorise_fronts(const struct plan *plan, const wide *values, entry *stack,
-                             entry *factor, entry *inverses) {
-  struct assembly done = {values};
-  FOR(f, 0, plan->count) {
-    const struct front *front = plan->fronts + f;
-    if (TALL > 1) {
-      FOR(j, 0, front->height)
-        clear(plan, stack + front->corner + j * front->stride, j, front->height);
-      assemble(plan, front, &done, plan->stack_length, stack, 0);
-    }
-    entry *panel = factor + front->panel;
-    for (int64_t first = 0; first < front->pivots; first += PANEL) {
-      factorise_panel(plan, front, first, &done, stack, panel, inverses + front->first + first);
-      panel += registers(front->height - first) * TALL * MIN(PANEL, front->pivots - first);
-    }
+/* The fronts come in order. A lane with a bad pivot gets NaN or infinity in its factor. */
+static void factorise_front(const struct plan *plan, const struct front *front, const wide *values,
+                            entry *stack, entry *factor, entry *inverses) {
+  struct assembly done = {values, front->entries, front->pieces};
+  if (TALL > 1) {
+    FOR(j, 0, front->height)
+      clear(plan, stack + front->corner + j * front->stride, j, front->height);
+    assemble(plan, front, &done, plan->stack_length, stack, 0);
+  }
+  entry *panel = factor + front->panel;
+  for (int64_t first = 0; first < front->pivots; first += PANEL) {
+    factorise_panel(plan, front, first, &done, stack, panel, inverses + front->first + first);
+    panel += registers(front->height - first) * TALL * MIN(PANEL, front->pivots - first);
   }
 }

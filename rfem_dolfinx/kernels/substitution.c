@@ -166,9 +166,9 @@ INLINE void backward_down(int loads, struct panel p, real *x, real *near) {
 }
 #endif
 
-INLINE void substitute_slots(int slots, const struct plan *plan, struct side lower,
-                             struct side upper, entry *x, entry *near) {
-  FOR(f, 0, plan->count)
+INLINE void forward_fronts(int slots, const struct plan *plan, int64_t start, int64_t end,
+                           struct side lower, entry *x) {
+  FOR(f, start, end)
     for (int64_t first = 0; first < plan->fronts[f].pivots; first += PANEL) {
       struct panel p = panel_of(plan, plan->fronts + f, lower, first);
 #if TALL > 1
@@ -176,6 +176,10 @@ INLINE void substitute_slots(int slots, const struct plan *plan, struct side low
 #endif
       if (slots >= TALL) forward_across(slots / TALL, p, (reg *)x);
     }
+}
+
+INLINE void backward_fronts(int slots, const struct plan *plan, struct side upper, entry *x,
+                            entry *near) {
   for (int64_t f = plan->count - 1; f >= 0; f--)
     for (int64_t first = (plan->fronts[f].pivots - 1) / PANEL * PANEL; first >= 0; first -= PANEL) {
       struct panel p = panel_of(plan, plan->fronts + f, upper, first);
@@ -186,13 +190,20 @@ INLINE void substitute_slots(int slots, const struct plan *plan, struct side low
     }
 }
 
-/* Overwrite x with inv(lower upper') x. Its rows have one slot, two, or fill SPAN registers. */
-APART void substitute(int64_t slots, const struct plan *plan, struct side lower, struct side upper,
-                      entry *x, entry *near) {
-  if (slots == 1)
-    substitute_slots(1, plan, lower, upper, x, near);
-  else if (slots == 2)
-    substitute_slots(2, plan, lower, upper, x, near);
-  else
-    substitute_slots(SPAN * TALL, plan, lower, upper, x, near);
+/* The rows of x have one slot, two, or fill SPAN registers. Each number gets its own loops. */
+#define BY_SLOTS(function, ...)             \
+  (slots == 1   ? function(1, __VA_ARGS__) \
+   : slots == 2 ? function(2, __VA_ARGS__) \
+                : function(SPAN * TALL, __VA_ARGS__))
+
+/* Take x through the lower side's columns in some of the fronts. After all, it is inv(lower) x. */
+APART void forward(int64_t slots, const struct plan *plan, int64_t start, int64_t end,
+                   struct side lower, entry *x) {
+  BY_SLOTS(forward_fronts, plan, start, end, lower, x);
+}
+
+/* Overwrite x with inv(upper') x. */
+APART void backward(int64_t slots, const struct plan *plan, struct side upper, entry *x,
+                    entry *near) {
+  BY_SLOTS(backward_fronts, plan, upper, x, near);
 }

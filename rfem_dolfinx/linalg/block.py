@@ -92,12 +92,12 @@ class Block:
         self._many = _SPAN * shape.tall
         self._few = _FEW_LOADS if lanes == 1 else 1
 
-    def factorise(self, work: Record, matrices: Matrices, rows: Sequence[int], name: Any) -> None:
-        """Assemble and factorise some matrices, in rising order, and ``name`` the content."""
+    def factorise(self, matrices: Matrices, rows: Sequence[int], name: Any) -> None:
+        """Assemble some matrices, in rising order, and ``name`` them. The first solve goes on."""
         record, self.content = self._record, None
         record.rows[:] = padded = [*rows] + [rows[-1]] * (self.shape.lanes - len(rows))
         matrices.fill(padded, record.values)
-        self._kernels.factorise(record, work)
+        record.contractions.fill(0.0)
         self.content = name
 
     def solve(

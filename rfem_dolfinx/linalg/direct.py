@@ -191,7 +191,7 @@ class DirectSolver:
             at, some = first // shape.lanes, rows[first : first + shape.lanes]
             block = held[at] if at < len(held) else worker[1]
             if block.content != (factor.name, some):
-                block.factorise(worker[0], factor.matrices, some, (factor.name, some))
+                block.factorise(factor.matrices, some, (factor.name, some))
             for row, error in zip(some, job(block, worker[0]).tolist()):
                 errors[row] = error
 
