@@ -5,6 +5,45 @@ role of elimination trees in sparse factorization", SIMAX 11 (1990). */
 
 #include "plan.h"
 
+#define EACH_BIT(i, w, words, set)                         \
+  FOR(w, 0, words)                                         \
+    for (uint64_t left = (set), i; left; left &= left - 1) \
+      if (i = 64 * w + __builtin_ctzll(left), 1)
+#define FLIP(a, b) graph[(a) * words + (b) / 64] ^= 1ull << (b) % 64
+
+/* Link two unknowns. Each one's `fill` counts the pairs of its neighbours that are not linked. */
+static void join(uint64_t a, uint64_t b, int64_t words, uint64_t *graph, int32_t *degree,
+                 int32_t *fill) {
+  int32_t common = 0;
+  EACH_BIT(both, w, words, graph[a * words + w] & graph[b * words + w]) fill[both]--, common++;
+  fill[a] += degree[a]++ - common, fill[b] += degree[b]++ - common;
+  FLIP(a, b), FLIP(b, a);
+}
+
+/* Order the unknowns so that each pivot fills in as few entries as any would, given `count` pairs.
+
+See Tinney and Walker, Proc. IEEE 55 (1967), scheme 3. The `graph` has a row of bits for each
+unknown. It and the next two come as zero. Returns 0 on giving up, past the `most` entries. */
+int64_t least_fill(int64_t size, int64_t count, const int32_t *rows, const int32_t *columns,
+                   int64_t most, uint64_t *graph, int32_t *degree, int32_t *fill, int32_t *order) {
+  int64_t words = (size + 63) / 64;
+  FOR(k, 0, count) join(rows[k], columns[k], words, graph, degree, fill);
+  FOR(step, 0, size) {
+    int32_t least = INT32_MAX, pivot = 0;
+    FOR(i, 0, size) least = fill[i] < least ? fill[i] : least;
+    while (fill[pivot] != least) pivot++;
+    if ((most -= degree[pivot]) < 0) return 0;
+    const uint64_t *near = graph + pivot * words;
+    if (least)
+      EACH_BIT(a, v, words, near[v])
+        EACH_BIT(b, w, words, near[w] & ~graph[a * words + w])
+          if (a != b) join(a, b, words, graph, degree, fill);
+    EACH_BIT(a, w, words, near[w]) fill[a] -= degree[a]-- - degree[pivot], FLIP(a, pivot);
+    order[step] = pivot, fill[pivot] = INT32_MAX;
+  }
+  return 1;
+}
+
 /* Find the elimination tree, and how many entries the factor has below each pivot.
 
 `parent` comes as -1, and `below` as zero. Returns 0 on giving up, past the `most` entries. */

@@ -7,7 +7,7 @@ import numpy as np
 from rfem_dolfinx.kernels.native import Record
 from rfem_dolfinx.kernels.simd import aligned
 from rfem_dolfinx.linalg.layout import Layout
-from rfem_dolfinx.linalg.ordering import Entries, Ordering, nested_dissection, places
+from rfem_dolfinx.linalg.ordering import Entries, Ordering, best_ordering, places
 from rfem_dolfinx.linalg.pattern import Pattern
 from rfem_dolfinx.linalg.pivots import scales_of, with_pivots
 from rfem_dolfinx.linalg.products import record_of
@@ -35,7 +35,7 @@ class Analysis:
         self.unknown = layout.free & ~layout.pinned
         self._entries = entries = Entries.of(pattern, self.unknown, self.sides == 2)
         self._most = most // self.sides
-        self.ordering = Ordering.of(entries, nested_dissection(entries), self._most)
+        self.ordering = best_ordering(entries, self._most)
         self._reference = None
         if reference is not None and self.sides == 2:
             self._reference = aligned(pattern.length, 1)

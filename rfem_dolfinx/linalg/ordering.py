@@ -11,6 +11,11 @@ from rfem_dolfinx.kernels import native
 from rfem_dolfinx.linalg.pattern import Pattern
 from rfem_dolfinx.linalg.petsc_objects import LOCK, destroying
 
+# On more unknowns the greedy order takes longer to find than nested dissection's, and gains little.
+_FEW_UNKNOWNS = 5000
+# An entry of the factor takes as long to write and read as so many multiply-adds.
+_ENTRY_COST = 20
+
 
 @dataclass(frozen=True)
 class Entries:
@@ -88,12 +93,31 @@ class Ordering:
         return float((self.below * (self.below + 1.0)).sum() / 2)
 
 
-def nested_dissection(entries: Entries) -> np.ndarray:
-    """Return an order with pivots on the diagonal: METIS's if PETSc has it, else PETSc's own."""
+def best_ordering(entries: Entries, most: int) -> Ordering | None:
+    """Return the cheaper of two with pivots on the diagonal, unless both have over ``most``."""
     size, below = entries.size, entries.rows > entries.columns
-    if not below.any():
-        return np.tile(np.arange(size), (2, 1))
-    i, j, own = entries.rows[below], entries.columns[below], np.arange(size)
+    i, j = entries.rows[below], entries.columns[below]
+    best = Ordering.of(entries, np.tile(_nested_dissection(size, i, j), (2, 1)), most)
+    if size > _FEW_UNKNOWNS:
+        return best
+    if (greedy := _least_fill(size, i, j, best.entries - size if best else most)) is None:
+        return best
+    found = filter(None, [best, Ordering.of(entries, np.tile(greedy, (2, 1)), most)])
+    return min(found, key=lambda each: each.work + _ENTRY_COST * each.entries)
+
+
+def _least_fill(size: int, i: np.ndarray, j: np.ndarray, most: int) -> np.ndarray | None:
+    """Return the greedy order of a graph with some edges, unless it makes over ``most`` of them."""
+    graph, arrays = np.zeros((size, -(-size // 64)), np.uint64), np.zeros((3, size), np.int32)
+    greedy = native.library("elimination").least_fill
+    return arrays[2] if native.call(greedy, size, len(i), i, j, most, graph, *arrays) else None
+
+
+def _nested_dissection(size: int, i: np.ndarray, j: np.ndarray) -> np.ndarray:
+    """Return the order of a graph with some edges: METIS's if PETSc has it, else PETSc's own."""
+    own = np.arange(size)
+    if not len(i):
+        return own
     keys = np.sort(np.concatenate([i, j, own]) * size + np.concatenate([j, i, own]))
     graph = np.searchsorted(keys, np.arange(size + 1) * size), keys % size
     arrays = *(each.astype(PETSc.IntType) for each in graph), np.ones(len(keys))
@@ -103,7 +127,7 @@ def nested_dissection(entries: Entries) -> np.ndarray:
         matrix.setOption(PETSc.Mat.Option.SYMMETRIC, True)
         rows, columns = matrix.getOrdering(method)
         with destroying(rows, columns, matrix):
-            return np.tile(rows.getIndices(), (2, 1))
+            return np.array(rows.getIndices())
 
 
 def places(order: np.ndarray, size: int) -> np.ndarray:

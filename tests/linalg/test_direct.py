@@ -13,6 +13,7 @@ from scipy import sparse
 
 from rfem_dolfinx.linalg.analysis import Analysis
 from rfem_dolfinx.linalg.direct import DirectSolver
+from rfem_dolfinx.linalg.ordering import _least_fill
 
 
 def dominant(generator, count, size, density, symmetric=True):
@@ -152,12 +153,25 @@ def ordering_of_grid(side, most=10**9):
 
 
 def test_fill_and_work_grow_as_nested_dissection_predicts():
-    small, large = ordering_of_grid(60), ordering_of_grid(190)
-    growth = (190 / 60) ** 2
+    small, large = ordering_of_grid(75), ordering_of_grid(237)
+    growth = (237 / 75) ** 2
 
     # The entries grow as n log n and the work as n^1.5, once the lower-order terms have faded.
     assert large.entries / small.entries < 1.7 * growth
     assert large.work / small.work < 1.4 * growth**1.5
+
+
+@settings(max_examples=20, deadline=None, derandomize=True, database=None)
+@given(size=st.integers(1, 140), density=st.sampled_from([0.0, 0.03, 0.2]), seed=st.integers(0, 99))
+def test_each_pivot_of_the_greedy_order_fills_in_the_least(size, density, seed):
+    graph = np.tril(np.random.default_rng(seed).random((size, size)) < density, -1)
+    order = _least_fill(size, *np.array(np.nonzero(graph), np.int32, order="C"), size**2)
+    graph, left = 1.0 * (graph | graph.T), np.ones(size, bool)
+    for pivot in order:
+        fills = ((graph @ (1 - graph - np.eye(size))) * graph).sum(axis=1)
+        assert left[pivot] and fills[pivot] == fills[left].min()
+        graph = np.maximum(graph, np.outer(graph[pivot], graph[pivot]) - np.eye(size))
+        graph[pivot] = graph[:, pivot] = left[pivot] = 0
 
 
 def test_the_analysis_gives_up_on_a_factor_with_too_many_entries():
