@@ -47,9 +47,10 @@ class CompilerError(RuntimeError):
 
 
 @cache
-def library(name: str, **macros: int | str) -> ctypes.CDLL:
+def library(name: str, *options: str, **macros: int | str) -> ctypes.CDLL:
     """Load one of the C files beside this module, named without its suffix. See `compiled`."""
-    return compiled(name, f'#include "{name}.c"', [f"-D{k}={v}" for k, v in macros.items()])
+    defined = (f"-D{key}={value}" for key, value in macros.items())
+    return compiled(name, f'#include "{name}.c"', [*options, *defined])
 
 
 def compiled(name: str, source: str, options: Sequence[str] = ()) -> ctypes.CDLL:

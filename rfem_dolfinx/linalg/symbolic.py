@@ -13,6 +13,9 @@ from rfem_dolfinx.linalg.ordering import Entries, Ordering, starts
 PANEL = 32
 # The columns that are eliminated at once: BLOCK in C.
 _BLOCK = 4
+# On AMD's processors GCC leaves some loops' multiply-adds apart. A load would then be rounded one
+# way beside the probe and another way alone, and its bits would depend on earlier solves.
+_ALWAYS_FUSE = "--param=avoid-fma-max-bits=0"
 # What a front costs beside its multiply-adds, in multiply-adds: once, for each entry that it hands
 # to its parent, and for each that it keeps. More of the first two gives fewer, fuller fronts.
 _COSTS_IN_LANES = 100, 3, 8
@@ -44,7 +47,7 @@ class Shape:
     def kernels(self) -> Any:
         """Load ``kernels/direct.c``."""
         macros = {name.upper(): value for name, value in vars(self).items()}
-        return native.library("direct", PANEL=PANEL, **macros)
+        return native.library("direct", _ALWAYS_FUSE, PANEL=PANEL, **macros)
 
 
 class Fronts:
