@@ -9,7 +9,7 @@ many of them a register takes; TERMS; and ENTRIES, a tensor's, as a number or as
 #define UNROLLED(i, end) _Pragma("GCC unroll 16") FOR(i, end)
 #define PARTS (LANES / PART)
 /* The weights are read for so many cells at once: the cache cannot follow every row together. */
-#define CHUNK (LANES * TERMS > 8 ? 32 : 1)
+#define CHUNK (LANES * TERMS > 4 ? 16 : 1)
 
 #if PART == 1
 typedef REAL part;
@@ -40,6 +40,10 @@ void add_cells(const struct scatter *given, const WEIGHT *const *rows, part *res
           UNROLLED(lane, PART) LANE(each, lane) = rows[t * LANES + h * PART + lane][cell];
           weights[c][h][t] = each;
         }
+    if (CHUNK > 1 && !scatter.cells)
+      FOR(row, TERMS * LANES)
+        UNROLLED(line, CHUNK / 8)
+          __builtin_prefetch(rows[row] + first + 2 * CHUNK + 8 * line, 0, 2);
     FOR(c, count)
       FOR(h, PARTS) {
         int64_t at = (first + c) * ENTRIES;

@@ -20,7 +20,7 @@ from rfem_dolfinx.parallel.threads import thread_count
 # Float32 halves the time of a factorisation. That pays for the steps of refinement, and for
 # compiling more kernels, with few loads, down to this tolerance, and from this many multiply-adds.
 _SINGLE_LOADS = 2
-_SINGLE_RTOL = 1e-8
+_SINGLE_RTOL = 1e-10
 _SINGLE_WORK = 2e6
 # Past this condition number refinement is not sure to converge. Bending raises a vector problem's.
 _SINGLE_CONDITION = 2e5
