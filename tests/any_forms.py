@@ -169,9 +169,9 @@ def helmholtz():
     return c
 
 
-def real_helmholtz():
+def real_helmholtz(**options):
     """The square of the wave number is the coefficient."""
-    c = Posed()
+    c = Posed(**options)
     u, v = c.space(c.element("P", 1))
     c.a, c.L = (inner(grad(u), grad(v)) - 30 * c.p * u * v) * dx, c.x[0] * v * dx
     c.hold(c.V, left, lambda x: x[1])
@@ -333,11 +333,31 @@ def fixed_mean():
     return c
 
 
+def custom_element():
+    """Biquadratics without the highest term, whose dofs are corner values and means on edges."""
+    c, cell = Posed("quadrilateral", 3), basix.CellType.quadrilateral
+    corners, (along, weights) = (
+        basix.geometry(cell),
+        basix.make_quadrature(basix.CellType.interval, 2),
+    )
+    edges = [corners[i] + along * (corners[j] - corners[i]) for i, j in basix.topology(cell)[1]]
+    points = [list(corners[:, None]), edges, [np.zeros((0, 2))], []]
+    mean = weights.reshape(1, 1, -1, 1)
+    dofs = [[np.ones((1, 1, 1, 1))] * 4, [mean] * 4, [np.zeros((0, 1, 0, 1))], []]
+    kinds = basix.MapType.identity, basix.SobolevSpace.H1
+    u, v = c.space(
+        basix.ufl.custom_element(cell, [], np.eye(8, 9), points, dofs, 0, *kinds, False, 1, 2)
+    )
+    c.a, c.L = c.p * inner(grad(u), grad(v)) * dx, c.x[0] * v * dx
+    c.hold(c.V, left, lambda x: x[1] ** 2)
+    return c
+
+
 PROBLEMS = {
     each.__name__: each
     for each in (
         *(tracer, helmholtz, real_helmholtz, darcy, darcy_in_blocks, stokes, stokes_in_blocks),
         *(interior_penalty, nitsche, solenoidal_stokes, biharmonic, stress_and_displacement),
-        *(maxwell, upwind_projection, newton_step, fixed_mean),
+        *(maxwell, upwind_projection, newton_step, fixed_mean, custom_element),
     )
 }

@@ -1,5 +1,7 @@
 """SketchedProblem answers as LinearProblem does, for forms that have no sketch."""
 
+from mpi4py import MPI
+
 import numpy as np
 import pytest
 import ufl
@@ -33,7 +35,7 @@ from rfem_dolfinx.forms import point_terms
 
 pytestmark = pytest.mark.usefixtures("quick_compiles")
 
-ON_RANKS = "tracer fixed_mean".split()
+ON_RANKS = "tracer helmholtz darcy interior_penalty stokes fixed_mean".split()
 
 
 @pytest.mark.parametrize(
@@ -265,16 +267,19 @@ def test_a_singular_field_gets_nan_and_the_others_are_finished():
     assert gap(out[good], c.exact(fields[good])) < 1e-9
 
 
+@pytest.mark.ranks
 def test_fields_ever_nearer_a_resonance():
-    c = real_helmholtz()
-    u, v, field = ufl.TrialFunction(c.V), ufl.TestFunction(c.V), c.fields(1)[0]
-    c.p.x.array[:], free = field, np.ones(len(c.bcs[0].g.x.array), dtype=bool)
-    free[c.bcs[0].dof_indices()[0]] = False
+    whole, c = (
+        real_helmholtz(domain=mesh.create_unit_square(comm, 5, 5)) for comm in (MPI.COMM_SELF, COMM)
+    )
+    u, v = ufl.TrialFunction(whole.V), ufl.TestFunction(whole.V)
+    whole.p.x.array[:], free = whole.fields(1)[0], np.ones(36, dtype=bool)
+    free[whole.bcs[0].dof_indices()[0]] = False
     pencil = [
         fem.assemble_matrix(fem.form(each * dx)).to_dense()[free][:, free]
-        for each in (inner(grad(u), grad(v)), 30 * c.p * u * v)
+        for each in (inner(grad(u), grad(v)), 30 * whole.p * u * v)
     ]
-    resonant, problem = eigh(*pencil, eigvals_only=True)[3] * field, c.sketched()
+    resonant, problem = eigh(*pencil, eigvals_only=True)[3] * c.fields(1)[0], c.sketched()
     for distance in 10.0 ** -np.arange(1, 11, 3):
         near = (1 + distance) * resonant
         assert gap(problem.solve(near, rtol=1e-3).x.array, c.exact([near])[0]) < 1e-13 / distance
@@ -282,6 +287,7 @@ def test_fields_ever_nearer_a_resonance():
         problem.solve(resonant, rtol=1e-3)
 
 
+@pytest.mark.ranks
 def test_mixed_darcy_on_layers_of_spe10(data):
     domain = mesh.create_rectangle(
         COMM, [[0, 0], [1200, 2200]], [60, 220], mesh.CellType.quadrilateral
