@@ -1,4 +1,4 @@
-"""Where the entries of a matrix without symmetry stand among the values of its `Pattern`."""
+"""Where the entries of a matrix stand among the values of its `Pattern`."""
 
 from collections.abc import Callable
 
@@ -26,13 +26,17 @@ def coordinates(pattern: Pattern) -> tuple[np.ndarray, np.ndarray]:
 
 
 def slots_in(pattern: Pattern) -> Slots:
-    """Return the way to the places of entries, all of which must be in the pattern."""
-    size, above = np.int64(pattern.size), pattern.above.start
-    keys = pattern.rows() * size + pattern.columns
+    """Return the way to the places of entries. One outside the pattern goes to the diagonal."""
+    counted = np.arange(1, len(pattern.columns) + 1, dtype=np.int32)
+    below = sparse.csr_array((counted, pattern.columns, pattern.starts), (pattern.size,) * 2)
 
     def slots(rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
-        wanted = np.maximum(rows, columns) * size + np.minimum(rows, columns)
-        off = np.searchsorted(keys, wanted) + above * (columns > rows)
-        return np.where(rows == columns, pattern.diagonal.start + rows, off)
+        later, earlier = np.maximum(rows, columns), np.minimum(rows, columns)
+        if not later.size:
+            return np.asarray(later)
+        off = below[later.ravel(), earlier.ravel()].reshape(later.shape) - 1
+        return np.where(
+            off < 0, pattern.diagonal.start + later, off + pattern.above.start * (columns > rows)
+        )
 
     return slots

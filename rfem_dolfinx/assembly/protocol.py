@@ -17,13 +17,8 @@ from rfem_dolfinx.linalg.protocol import Matrices
 class Systems(Matrices, Protocol):
     """``A(p) u = b(p)``, and the outputs, for each query of a block. Methods are collective."""
 
-    @property
-    def data(self) -> np.ndarray:
-        """The row of data of each."""
-
-    @property
-    def numbers(self) -> np.ndarray:
-        """The index of each in the user's batch, for messages."""
+    data: np.ndarray  # The row of data of each.
+    numbers: np.ndarray  # The index of each in the user's batch, for messages.
 
     def take(self, rows: np.ndarray) -> "Systems":
         """Return those of some of the queries."""

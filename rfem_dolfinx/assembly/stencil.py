@@ -4,8 +4,9 @@ from collections.abc import Sequence
 from typing import Literal
 
 import numpy as np
+from scipy import sparse
 
-from rfem_dolfinx.assembly.cell_pattern import cell_pattern
+from rfem_dolfinx.assembly.entries import slots_in
 from rfem_dolfinx.assembly.scatter import Scatter, scatters
 from rfem_dolfinx.discrete.system import FullSystem
 from rfem_dolfinx.kernels.dense_cholesky import diagonal_of, triangle
@@ -31,12 +32,18 @@ class Stencil:
         if system.fixed is not None:
             every.append((system.fixed, system.fixed_ignores_constants))
         kept = np.logical_or.reduce([_significant(each, dofs.shape[1]) for each, _ in every])
-        starts, columns, self._slots = _pruned_pattern(dofs, len(system.free), kept)
+        i, j = (dofs[:, each] for each in triangle(dofs.shape[1]))
+        kept &= i != j
+        pairs = np.maximum(i, j)[kept], np.minimum(i, j)[kept]
+        below = sparse.csr_array((kept[kept], pairs), (len(system.free),) * 2)
+        starts, columns = below.indptr.astype(np.int64), below.indices.astype(np.int32)
         ignores = all(each for _, each in every)
         stiffnesses = np.sum([_is_stiffness(each, dofs.shape[1]) for each, _ in every], axis=0)
         scaled = not system.ranks.any((stiffnesses > 1).any())
         sums: Literal["zero", "stored"] = "zero" if ignores else "stored"
         self.pattern = Pattern(starts, columns, system.block, sums, scaled=scaled)
+        # A rounded zero is added to the diagonal of its row, where it is lost in the rounding.
+        self._slots = slots_in(self.pattern)(i, j).astype(np.int32)
         self._entries, self._sums = self._scatters(every[: len(system.terms.matrices)])
         self._fixed = None
         if system.fixed is not None:
@@ -109,22 +116,3 @@ def _significant(matrices: np.ndarray, corners: int) -> np.ndarray:
     for entry, (i, j) in enumerate(zip(*triangle(corners))):
         kept[:, entry] = np.abs(matrices[:, entry]) > np.minimum(own[:, i], own[:, j])
     return kept
-
-
-def _pruned_pattern(
-    dofs: np.ndarray, size: int, kept: np.ndarray
-) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Return `cell_pattern` for the ``kept`` entries alone, with each row's columns in order.
-
-    A rounded zero is added to the diagonal of its row, where it is lost in the rounding.
-    """
-    starts, columns, slots = cell_pattern(dofs, size)
-    used = np.zeros(len(columns) + size, dtype=bool)
-    used[slots[kept]] = True
-    every_row = np.repeat(np.arange(size), np.diff(starts))
-    places = np.flatnonzero(used[: len(columns)])
-    rows = every_row[places]
-    places = places[np.argsort(rows * size + columns[places], kind="stable")]
-    moved = (len(places) + np.append(every_row, np.arange(size))).astype(np.int32)
-    moved[places] = np.arange(len(places))
-    return np.searchsorted(rows, np.arange(size + 1)), columns[places], moved[slots]

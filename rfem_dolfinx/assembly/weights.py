@@ -7,7 +7,8 @@ from typing import override
 import numpy as np
 
 from rfem_dolfinx.assembly.cell_shape import cell_anisotropy
-from rfem_dolfinx.assembly.protocol import Slopes, Systems
+from rfem_dolfinx.assembly.outputs import OutputAssembler, OutputSystems
+from rfem_dolfinx.assembly.protocol import Slopes
 from rfem_dolfinx.assembly.stencil import Stencil
 from rfem_dolfinx.discrete.block import Block
 from rfem_dolfinx.discrete.linear_forms import LinearForms
@@ -23,7 +24,7 @@ _ROUNDING = float(np.finfo(np.float64).epsneg)
 _UNSEEN = 10.0
 
 
-class WeightedAssembler:
+class WeightedAssembler(OutputAssembler):
     """See `Assembler`.
 
     Attributes:
@@ -91,42 +92,18 @@ class WeightedAssembler:
                 values[free] = np.clip(0.0, -low, high)
         return guess.ravel()
 
-    @cached_property
-    def inverse_mass(self) -> np.ndarray:
-        """Zero on Dirichlet dofs, which have no error. Collective."""
-        mass = self.system.mass.copy()
-        self.system.update_ghosts(mass)
-        return np.asarray(np.divide(self.system.free, mass, out=0 * mass, where=mass > 0))
 
-    @cached_property
-    def fixed_output_norms(self) -> np.ndarray:
-        """The `Systems.output_norms` of the parts that no query changes. Collective."""
-        assert self.outputs is not None
-        squares = self.outputs.matrix.power(2) @ self.inverse_mass
-        return np.asarray(self.system.ranks.sum(np.sqrt(squares)))[None]
-
-
-class WeightedSystems(Systems, Slopes):
+class WeightedSystems(OutputSystems, Slopes):
     """The systems of a block's weights."""
+
+    _assembler: WeightedAssembler
 
     def __init__(
         self, assembler: WeightedAssembler, block: Block, weights: list[np.ndarray]
     ) -> None:
         self._assembler, self._system = assembler, assembler.system
         self._block, self._weights = block, weights
-
-    def __len__(self) -> int:
-        return len(self._block.numbers)
-
-    @property
-    @override
-    def data(self) -> np.ndarray:
-        return self._block.data
-
-    @property
-    @override
-    def numbers(self) -> np.ndarray:
-        return self._block.numbers
+        self.data, self.numbers = block.data, block.numbers
 
     @override
     def take(self, rows: np.ndarray) -> "WeightedSystems":
@@ -208,32 +185,6 @@ class WeightedSystems(Systems, Slopes):
             shares = np.where((even > 0) & (even < np.inf), even / np.abs(true), 0.0)
         return np.asarray(_ROUNDING * shares.max(axis=1))
 
-    @override
-    def outputs(self, rows: np.ndarray, absolute: bool = False) -> np.ndarray:
-        values = self._outputs.of_rows(rows, absolute)
-        for index, vectors in self._weighted_outputs:
-            pair = (np.abs(rows), np.abs(vectors)) if absolute else (rows, vectors)
-            values[:, :, index] += np.einsum("fkn,fn->fk", *pair)
-        return values
-
-    @override
-    def output_norms(self) -> np.ndarray:
-        assembler = self._assembler
-        if not self._outputs.weighted:
-            return assembler.fixed_output_norms
-        norms = np.zeros((len(self), assembler.output_count))
-        for index, vectors in self._weighted_outputs:
-            norms[:, index] += np.sqrt(np.square(vectors) @ assembler.inverse_mass)
-        return np.asarray(assembler.fixed_output_norms + self._system.ranks.sum(norms))
-
-    @override
-    def output_vectors(self, mixes: np.ndarray) -> np.ndarray:
-        rows = self._outputs.combined(mixes)
-        for index, vectors in self._weighted_outputs:
-            if (shares := mixes[:, :, index]).any():
-                rows = rows + shares[..., None] * vectors[:, None]
-        return rows
-
     @property
     @override
     def reads_points(self) -> bool:
@@ -306,14 +257,8 @@ class WeightedSystems(Systems, Slopes):
                 for part, state in zip(out, states):
                     part += np.outer(shares, form.pull_back(row, state))
 
-    @property
-    def _outputs(self) -> LinearForms:
-        assert self._assembler.outputs is not None
-        return self._assembler.outputs
-
     @cached_property
-    def _weighted_outputs(self) -> list[tuple[int, np.ndarray]]:
-        """The index of each output that holds data, and that part's vector for each query."""
+    def _varying_outputs(self) -> list[tuple[int, np.ndarray]]:
         block, size = self._block, len(self._system.free)
         if not self._outputs.weighted:
             return []

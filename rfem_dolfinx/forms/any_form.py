@@ -66,13 +66,8 @@ class AnyForm:
         self._loads = reader.vectors(loads, PointSources)
         outputs = {f"outputs[{i}]": each for i, each in enumerate(forms.outputs)}
         self._outputs = reader.vectors(outputs, PointValues)
-        linear = (self._common, self._loads, self._outputs)
-        parts = [self._operator.varying, *(x for each in linear for _, x in each.varying.values())]
-        holds = [
-            has_functional_in_coefficient(forms, sources),
-            *(x.holds_coefficient for x in parts),
-        ]
-        if sources.coefficients and not any(holds):
+        is_held = any(index < sources.coefficients for index in reader.held)
+        if sources.coefficients and not (is_held or has_functional_in_coefficient(forms, sources)):
             raise UnsupportedFormError(
                 f"{coefficient_name(forms.coefficient)} has no effect in "
                 f"a = {quote(forms.a, sources)}: its terms are zero, or their subdomains are empty"
@@ -199,17 +194,16 @@ def _is_continuous(space: fem.FunctionSpace) -> bool:
 
 
 def _rows_at(forms: Vectors, row: np.ndarray) -> np.ndarray:
-    rows = forms.fixed.toarray()
+    rows = forms.matrix.toarray()
     for index, (_, form) in forms.varying.items():
-        rows[index] += form.value.rows(row)[0]
+        rows[index] += form.rows(row)[0]
     return np.asarray(rows)
 
 
 def _folded(forms: Vectors, operator: Operator) -> Vectors:
-    ties = operator.ties
-    return (
-        forms if ties is None else replace(forms, fixed=sparse.csr_array(forms.fixed @ ties.spread))
-    )
+    if operator.ties is None:
+        return forms
+    return replace(forms, matrix=sparse.csr_array(forms.matrix @ operator.ties.spread))
 
 
 def _conditions(forms: Forms, sources: Sources, joint: JointSpace, ranks: Ranks) -> Dirichlet:

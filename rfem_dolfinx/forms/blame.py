@@ -13,10 +13,9 @@ from rfem_dolfinx.forms.variables import StandIns
 # A value for every variable that suits most weights: a fraction, a modulus or Poisson's ratio.
 _PLAIN_VALUE = 0.3
 _REASONS = {
-    "symmetric": "is not symmetric, as with convection. Only symmetric positive definite problems "
-    "are supported",
+    "symmetric": "is not symmetric, as with convection",
     "definite": "is negative or indefinite in some cells, so the operator is not positive definite "
-    "for every field. Only symmetric positive definite problems are supported",
+    "for every field",
 }
 
 

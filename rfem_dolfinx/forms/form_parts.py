@@ -47,6 +47,7 @@ class FormReader:
         compiler: The compiler.
         blocks: Each of the solution's spaces' dofs.
         trials: Symbols, one for each space, for the function in input 2.
+        held: The sources in the integrals that it has read so far.
     """
 
     def __init__(self, forms: Forms, sources: Sources, joint: JointSpace, ranks: Ranks) -> None:
@@ -56,6 +57,7 @@ class FormReader:
         )
         self.blocks = [compiler.dofs(V).moved(at) for V, at in zip(joint.spaces, joint.places)]
         self.trials = [compiler.function(V, 2, dofs) for V, dofs in zip(joint.spaces, self.blocks)]
+        self.held: set[int] = set()
 
     def vector(self, integrals: Integrals) -> LaneForm:
         """Compile a linear form on the solution's space."""
@@ -103,7 +105,7 @@ class FormReader:
         ties = None if spread is None else Ties(spread, self._loose)
         held = set().union(*map(self.sources.held_by, varying))
         reads = [self.sources.part(index) for index in sorted(held)] or [slice(0)]
-        part = VaryingPart(self, varying, bilinear=True)
+        part = self.matrix(varying)
         return Operator(ties.pattern if ties else self._loose, values.T, part, reads, ties)
 
     def vectors(self, named: dict[str, Any], points: Any = ()) -> Vectors:
@@ -131,9 +133,9 @@ class FormReader:
                 )
                 rows.append(sparse.csr_array(self._assembled(self.vector(fixed), item, name)))
                 if others:
-                    varying[count] = name, VaryingPart(self, others, bilinear=False)
+                    varying[count] = name, self.vector(others)
             count += rows[-1].shape[0]
-        return Vectors(sparse.csr_array(sparse.vstack(rows, format="csr")), varying)
+        return Vectors(sparse.csr_array(sparse.vstack(rows, format="csr")), varying=varying)
 
     @cached_property
     def _loose(self) -> Pattern:
@@ -153,6 +155,7 @@ class FormReader:
         integrals = [
             each for each in integrals_of(form) if self.ranks.any(len(self.compiler.entities(each)))
         ]
+        self.held.update(*map(self.sources.held_by, integrals))
         return (
             rewritten(integrals, lambda each: terms(each, False)),
             rewritten(integrals, lambda each: terms(each, True)),
@@ -180,16 +183,6 @@ class FormReader:
             order = np.argsort(np.concatenate(points), kind="stable")
             found[name] = sparse.csr_array(sparse.vstack(parts, format="csr"))[order]
         return found
-
-
-class VaryingPart:
-    """See `Varying`."""
-
-    def __init__(self, reader: FormReader, integrals: Integrals, bilinear: bool) -> None:
-        self._reader, self._integrals, sources = reader, integrals, reader.sources
-        held = set().union(*map(sources.held_by, integrals))
-        self.holds_coefficient = any(index < sources.coefficients for index in held)
-        self.value = reader.matrix(integrals) if bilinear else reader.vector(integrals)
 
 
 def incidence(dofs: np.ndarray, size: int) -> sparse.csr_array:

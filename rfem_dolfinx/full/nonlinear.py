@@ -110,13 +110,13 @@ class NonlinearModel(FullModel):
 
     def _equations(self, data: np.ndarray, numbers: np.ndarray, method: Method) -> Equations:
         assembler, stepping = self.assembler, self._stepping
-        fixed, (_, varying) = assembler.common.fixed.toarray(), assembler.common.varying[0]
+        fixed, (_, varying) = assembler.common.matrix.toarray(), assembler.common.varying[0]
 
         def loads(lanes: np.ndarray, states: np.ndarray) -> np.ndarray:
             rows, found = self._put(states, data[lanes]), np.tile(fixed, (len(lanes), 1, 1))
 
             def assemble(some: slice) -> None:
-                varying.value.add_to_rows([(rows, np.arange(len(rows))[some])], found[some, 0])
+                varying.add_to_rows([(rows, np.arange(len(rows))[some])], found[some, 0])
 
             in_parts(assemble, len(lanes), self.layout.ranks)
             return assembler.operator.folded(found)
