@@ -1,13 +1,13 @@
 """Loads and outputs: their fixed vectors, and the parts that change with a query's data."""
 
 from dataclasses import dataclass
-from functools import cached_property
 from typing import Any
 
 import numpy as np
 
 from rfem_dolfinx.discrete.operator import AffineOperator
 from rfem_dolfinx.discrete.weights import Weights, push_forward
+from rfem_dolfinx.kernels.row_products import products
 from rfem_dolfinx.kernels.simd import kernel
 
 
@@ -86,12 +86,8 @@ class LinearForms:
 
     def combined(self, mixes: np.ndarray) -> np.ndarray:
         """Return as rows the fixed parts of mixtures ``(fields, j, forms)``."""
-        columns = self._transposed @ mixes.reshape(-1, len(self)).T
-        return np.ascontiguousarray(columns.T).reshape(*mixes.shape[:2], len(columns))
-
-    @cached_property
-    def _transposed(self) -> Any:
-        return self.matrix.T
+        rows = products([self.matrix], mixes.reshape(-1, 1, len(self)), transpose=True)
+        return rows.reshape(*mixes.shape[:2], rows.shape[2])
 
 
 @kernel

@@ -6,6 +6,9 @@ import numpy as np
 
 from rfem_dolfinx.kernels.simd import kernel, read_only
 
+# Up to so many dofs in a cell, unrolled loops are twice as quick, and worth a compilation.
+_UNROLLED = 8
+
 
 @dataclass(frozen=True)
 class AffineOperator:
@@ -51,7 +54,11 @@ class AffineOperator:
         """
         left, right = (np.ascontiguousarray(np.atleast_2d(each).T) for each in (adjoint, state))
         by_matrix = []
-        if self.matrices:
+        if left.shape[1] == 1:
+            size = self.dofs.shape[1]
+            given = left[:, 0], right[:, 0], (0,) * size * (size <= _UNROLLED)
+            by_matrix = [_losses(self.dofs, matrices, *given) for matrices in self.matrices]
+        elif self.matrices:
             products = _pair_sums(self.dofs, left, right)
             by_matrix = [-_row_products(matrices, products) for matrices in self.matrices]
         if not self.loads:
@@ -85,6 +92,23 @@ def _add_loads(dofs: np.ndarray, vectors: np.ndarray, weights: np.ndarray, out: 
             for i in range(dofs.shape[1]):
                 if vectors[cell, i] != 0.0:
                     out[row, np.uint32(dofs[cell, i])] += weights[row, cell] * vectors[cell, i]
+
+
+@kernel
+def _losses(
+    dofs: np.ndarray, matrices: np.ndarray, x: np.ndarray, y: np.ndarray, unrolled: tuple[int, ...]
+) -> np.ndarray:
+    """Return minus the `energies` of two vectors. A tuple's length is known to the compiler."""
+    result, size = np.empty(len(dofs)), len(unrolled) or dofs.shape[1]
+    for cell in range(len(dofs)):
+        total = 0.0
+        for i in range(size):
+            row = np.uint32(dofs[cell, i])
+            for j in range(i + 1):
+                column, entry = np.uint32(dofs[cell, j]), np.uint64(i * (i + 1) // 2 + j)
+                total -= matrices[cell, entry] * (x[row] * y[column] + (j < i) * x[column] * y[row])
+        result[cell] = total
+    return result
 
 
 @kernel

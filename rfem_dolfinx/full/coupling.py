@@ -1,16 +1,11 @@
 """How a change in one field moves its residuals and its outputs, with its states held still."""
 
-from collections.abc import Sequence
-
 import numpy as np
 from scipy import sparse
 
 from rfem_dolfinx.full.coordinates import Coordinates
 from rfem_dolfinx.full.linearisation import Linearisation
-from rfem_dolfinx.kernels.simd import kernel
-
-# One for each load.
-type Matrices = Sequence[sparse.csr_array]
+from rfem_dolfinx.kernels.row_products import products
 
 _NOTHING = np.zeros((1, 1, 0))
 
@@ -57,50 +52,12 @@ class OwnCoupling:
         return self._at.gradient_from(self._wrt, self._states, adjoints, mixes)
 
 
-def residual_slopes(at: Linearisation, wrt: Coordinates, states: np.ndarray) -> Matrices:
+def residual_slopes(
+    at: Linearisation, wrt: Coordinates, states: np.ndarray
+) -> list[sparse.csr_array]:
     """Return the derivative of each load's residual. The operators at one solution share it."""
     kept = at.solved.kept if states is at.solved.rows else {}
     if wrt.sources not in kept:
         point = at.point(states, _NOTHING, _NOTHING)
         kept[wrt.sources] = at.full.lagrangian.matrices(point, "adjoint", wrt.sources)
     return list(kept[wrt.sources])
-
-
-def products(
-    matrices: Matrices, rows: np.ndarray, out: np.ndarray | None = None, transpose: bool = False
-) -> np.ndarray:
-    """Add to ``out``, or to zero, the products of rows ``(x, loads, columns)`` with each matrix.
-
-    Either array may have one row for all the loads.
-    """
-    if out is None:
-        out = np.zeros((len(rows), len(matrices), matrices[0].shape[transpose]))
-    for load, each in enumerate(matrices):
-        if len(each.data):
-            _add_products(each.indptr, each.indices, each.data, transpose, load, rows, out)
-    return out
-
-
-@kernel
-def _add_products(
-    starts: np.ndarray,
-    columns: np.ndarray,
-    entries: np.ndarray,
-    transpose: bool,
-    load: int,
-    rows: np.ndarray,
-    out: np.ndarray,
-) -> None:
-    for vector in range(len(rows)):
-        x, y = rows[vector, load % rows.shape[1]], out[vector, load % out.shape[1]]
-        for row in range(len(starts) - 1):
-            first, last = np.uint64(starts[row]), np.uint64(starts[row + 1])
-            if transpose:
-                value = x[row]
-                for at in range(first, last):
-                    y[np.uint32(columns[at])] += entries[at] * value
-            else:
-                total = 0.0
-                for at in range(first, last):
-                    total += entries[at] * x[np.uint32(columns[at])]
-                y[row] += total

@@ -4,9 +4,10 @@ import numpy as np
 from scipy import sparse
 
 from rfem_dolfinx.full.coordinates import Coordinates
-from rfem_dolfinx.full.coupling import products, residual_slopes
+from rfem_dolfinx.full.coupling import residual_slopes
 from rfem_dolfinx.full.linearisation import Linearisation
 from rfem_dolfinx.full.settling import Response
+from rfem_dolfinx.kernels.row_products import products
 
 
 class Hessian:
@@ -36,17 +37,20 @@ class Hessian:
 
     def times(self, directions: np.ndarray) -> np.ndarray:
         """Multiply rows of changes in the coordinates."""
-        changes, folded = self._wrt.push_forward(directions), self._at.full.assembler.folded
-        sides, bends = (products(each, changes[:, None]) for each in (self._zp, self._up))
-        own = products([self._pp], changes[:, None])
+        changes, folded = (
+            self._wrt.push_forward(directions)[:, None],
+            self._at.full.assembler.folded,
+        )
+
+        def second_loads(_: np.ndarray, tangents: np.ndarray) -> np.ndarray:
+            return folded(products(self._uu, tangents, products(self._up, changes)))
 
         def measure(_: np.ndarray, tangents: np.ndarray, adjoints: np.ndarray) -> list[np.ndarray]:
-            result = products(self._up, tangents, own.copy(), transpose=True)
+            result = products([self._pp], changes)
+            products(self._up, tangents, result, transpose=True)
             products(self._zp, adjoints, result, transpose=True)
             return [self._at.whole(self._wrt, result[:, 0])]
 
-        chain = [
-            Response(lambda _: folded(sides), False),
-            Response(lambda _, tangents: folded(products(self._uu, tangents, bends.copy())), True),
-        ]
+        tangent = Response(lambda _: folded(products(self._zp, changes)), False)
+        chain = [tangent, Response(second_loads, True)]
         return self._at.settle.measured(chain, measure, still=True)[0]

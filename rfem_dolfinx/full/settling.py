@@ -100,13 +100,13 @@ class Settling:
         if self.ranks.any(not (latest and latest[0] == aim and np.array_equal(latest[1], loads))):
             kept["tangent"] = aim, loads, *inverse.respond(loads, aim, "L2")
         _, _, found, outcome = kept["tangent"]
-        return found.copy(), outcome
+        return found, outcome
 
     def _corrected(
         self, chain: Sequence[Response], rows: list[np.ndarray], measure: Measure, still: bool
     ) -> list[np.ndarray]:
         inverse, tolerance, rtol = self.solved.inverse, self.tolerance, LOOSEST_CORRECTION
-        rows[0] = rows[0] if still else rows[0].copy()
+        rows[still:] = map(np.copy, rows[still:])  # Other derivatives may share them.
         every = [Response(lambda: inverse.loads, False), *chain]
         # The correction that the outputs have had serves as the states' first.
         serves = not still and self.solved.outcome.errors.max() <= tolerance.aim
