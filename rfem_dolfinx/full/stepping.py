@@ -111,17 +111,10 @@ class Stepper:
 
     def _update(self, block: Block, method: Method, changed: Sequence[slice] | None) -> None:
         """Assemble again whatever the block's data have put out of date."""
-        full, matrix, data, any_rank = (
-            self._full,
-            self._matrix,
-            block.data,
-            self._full.layout.ranks.any,
-        )
+        full, matrix, ranks, data = self._full, self._matrix, self._full.layout.ranks, block.data
         others = self._others if changed is None else [x for x in changed if x not in self._linear]
-        new = (
-            self._inverse is None or self._inverse.method != method or len(data) != len(self._rest)
-        )
-        if not any_rank(new or self._has_changed(data, others)):
+        new = not self._inverse or (self._inverse.method, len(self._rest)) != (method, len(data))
+        if not ranks.any(new or self._has_changed(data, others)):
             return
         rest, self._march = data.copy(), None
         for part in self._linear:
@@ -130,7 +123,7 @@ class Stepper:
         try:
             if matrix is not None and (new or self._has_changed(data, matrix.reads)):
                 self._b = matrix.at(rest)
-            if any_rank(new or self._has_changed(data, self._reads)):
+            if ranks.any(new or self._has_changed(data, self._reads)):
                 self._inverse = None  # The next factors then take its warm arrays.
                 self._inverse = full.factors.of(block, method, True)
                 systems = self._inverse.systems
