@@ -45,7 +45,9 @@ tries. Only then, and with a residual that excites it fully, can an LU's bound f
 APART void gather(const struct block *block, const double *start, int64_t stride, wide *columns) {
   const double *rows[LANES];
   FOR(lane, 0, LANES) rows[lane] = start + block->rows[lane] * stride;
-  FOR(dof, 0, block->system->pattern->size)
+  int64_t size = block->system->pattern->size;
+  if (LANES == 1) return (void)__builtin_memcpy(columns, rows[0], size * sizeof(wide));
+  FOR(dof, 0, size)
     UNROLLED(lane, 0, LANES) LANE(columns[dof], lane) = rows[lane][dof];
 }
 
