@@ -19,6 +19,7 @@ class LoadMatrix:
     Attributes:
         parts: Where those parameters stand in a row of data.
         reads: The parts of the row on which B depends.
+        is_all: Whether ``b(rest)`` is zero, as in a transient without sources.
         places: The entry of a row of data that each column reads: all those of the parts, rising.
     """
 
@@ -28,9 +29,10 @@ class LoadMatrix:
         form: LaneForm,
         parts: Sequence[slice],
         reads: Sequence[slice],
+        is_all: bool,
     ) -> None:
         """``links`` is the pattern, with a column for each entry of a row of data."""
-        self._form, self.parts, self.reads = form, parts, reads
+        self._form, self.parts, self.reads, self.is_all = form, parts, reads, is_all
         self.places, self._shape = np.r_[*parts].astype(np.int32), links.shape
         self._starts = links.indptr.astype(np.int64)
         self._columns = np.searchsorted(self.places, links.indices).astype(np.int32)

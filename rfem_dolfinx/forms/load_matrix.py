@@ -11,7 +11,13 @@ from ufl.algorithms import extract_type
 from rfem_dolfinx.assembly.load_matrix import LoadMatrix
 from rfem_dolfinx.forms.form_parts import incidence
 from rfem_dolfinx.forms.full_problem import FullProblem
-from rfem_dolfinx.forms.lane_compiler import Integrals, LaneCompiler, derivative, integrals_of
+from rfem_dolfinx.forms.lane_compiler import (
+    Integrals,
+    LaneCompiler,
+    derivative,
+    integrals_of,
+    rewritten,
+)
 from rfem_dolfinx.forms.naming import terminals
 from rfem_dolfinx.forms.variables import Sources
 
@@ -63,7 +69,10 @@ def load_matrix(problem: FullProblem, wanted: Sequence[int]) -> LoadMatrix | Non
         slopes, len(keys), blocks, lambda i, j: np.searchsorted(keys, i * np.int64(width) + j)
     )
     parts, reads = ([*map(sources.part, sorted(x))] for x in (chosen, _held_by(slopes, sources)))
-    return LoadMatrix(links, form, parts, reads)
+    held = [x for each in integrals for x in terminals(each) if sources.find(x) in chosen]
+    zeros = {each: ufl.zero(each.ufl_shape) for each in held}
+    is_all = forms.loads is None and not rewritten(integrals, lambda x: ufl.replace(x, zeros))
+    return LoadMatrix(links, form, parts, reads, is_all)
 
 
 def _held_by(integrals: Integrals, sources: Sources) -> set[int]:

@@ -178,4 +178,6 @@ class Inverse:
 
 def same_bits(first: np.ndarray, second: np.ndarray) -> bool:
     """Compare bits, since a weight outside its term's cells may be NaN."""
-    return first.dtype == second.dtype and first.tobytes() == second.tobytes()
+    if first.dtype != second.dtype or first.size != second.size:
+        return False
+    return first.tobytes().startswith(np.ascontiguousarray(second).data)  # It saves one copy.

@@ -29,6 +29,9 @@ _KANTOROVICH = 4.0
 _LINEAR_RTOL = 1e-3
 # The most steps that an old factor may take to finish, since their residuals cost too.
 _MOST_REUSE = 10
+# Below this contraction, one further step with the same factor should halve the error at least. It
+# raises the order from two to three, as in Shamanskii's method, for less than a new factor costs.
+_QUICK = 0.25
 # Each cut leaves between these shares of the damping, and below the last the search gives up.
 _DEEPEST_CUT, _LEAST_CUT, _LEAST_DAMPING = 0.1, 0.5, 1e-8
 # Corrections that answer rounding errors differ by at least this share. Those of a matrix that is
@@ -152,7 +155,8 @@ class Newton:
 
             # Further steps with this factor contract half as well as Newton's own did.
             reach = (rates * (1 + is_newtons)) ** self._reuse
-            again = gains & full & (errors * reach <= aim) & (reach < 1)
+            pays = ((errors * reach <= aim) & (reach < 1)) | (is_newtons & (rates < _QUICK))
+            again = gains & full & pays
             states[again], steps[again] = trial.states[again], trial.nexts[again]
             lengths[again], active, is_newtons = left[again], again | cut, cut
 

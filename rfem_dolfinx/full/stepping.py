@@ -129,7 +129,8 @@ class Stepper:
                 systems = self._inverse.systems
             else:
                 systems = full.assembler.at(block)
-            self._rest, self._fixed = rest, systems.loads()
+            zero = np.zeros((1, 1, full.assembler.pattern.size))
+            self._rest, self._fixed = rest, zero if matrix and matrix.is_all else systems.loads()
         except BaseException:
             self.release()
             raise

@@ -14,13 +14,18 @@ struct load_matrix {
   const double *values;
 };
 
-INLINE void pack(const struct load_matrix *b, const double *data, const int64_t *queries, part *z) {
+/* Bring some queries' data into z. Return zero, or NaN where they are not finite. */
+INLINE part pack(const struct load_matrix *b, const double *data, const int64_t *queries, part *z) {
   const double *rows[LANES];
   FOR(lane, 0, LANES) rows[lane] = data + queries[lane] * b->stride;
   const int32_t *places = b->places;
   int64_t width = b->width;
-  FOR(j, 0, width)
-    UNROLLED(lane, 0, LANES) LANE(z + j, lane) = rows[lane][places[j]];
+  part column, spoiled = {0};
+  FOR(j, 0, width) {
+    UNROLLED(lane, 0, LANES) LANE(&column, lane) = rows[lane][places[j]];
+    z[j] = column, spoiled += column - column;
+  }
+  return spoiled;
 }
 
 INLINE part term(int shared, const struct load_matrix b, int64_t k, const part *z) {

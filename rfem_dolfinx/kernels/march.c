@@ -36,8 +36,8 @@ APART void take_state(const struct system *system, const part *steps, int64_t le
     part sum = {0}, squares = {0}, origin = free[first] ? steps[places[first]] : x[first];
     double mass = 0;
     for (int64_t dof = first; dof < size; dof += apart) {
-      if (free[dof]) x[dof] = steps[places[dof]];
-      part rise = x[dof] - origin, weighted = rise * masses[dof];
+      part value = x[dof] = *(free[dof] ? steps + places[dof] : x + dof);
+      part rise = value - origin, weighted = rise * masses[dof];
       sum += weighted, squares += weighted * rise, mass += masses[dof];
     }
     part level = origin + sum / mass, own = MAGNITUDE(squares - sum * (sum / mass));
@@ -65,10 +65,8 @@ void march(const struct block *block, struct scratch *work, const struct recurre
   FOR(lane, 0, LANES) errors[lane] = __builtin_inf();
   if (!z) return;
   part *x = z + b->width, *fixed = x + size, *load = fixed + size, *steps = work->steps;
-  part *solutions = *work->state, *loads = *work->vector, squares = {0}, spoiled = {0};
-  pack(b, call->data, rows, z);
-  /* It is NaN if any entry is not finite, even one that no product would show. */
-  FOR(j, 0, b->width) spoiled += z[j] - z[j];
+  part *solutions = *work->state, *loads = *work->vector, squares = {0};
+  part spoiled = pack(b, call->data, rows, z);
   int is_within = 1;
   FOR(lane, 0, LANES) {
     errors[lane] = block->contractions[lane] + LANE(&spoiled, lane);
@@ -114,8 +112,11 @@ void march(const struct block *block, struct scratch *work, const struct recurre
   if (is_within) {
     double *restrict targets[LANES];
     FOR(lane, 0, LANES) targets[lane] = call->solutions + rows[lane] * size;
-    DOFS(dof)
-      UNROLLED(lane, 0, LANES) targets[lane][dof] = LANE(x + dof, lane);
+    if (LANES == 1)
+      __builtin_memcpy(*targets, x, size * sizeof(part));
+    else
+      DOFS(dof)
+        UNROLLED(lane, 0, LANES) targets[lane][dof] = LANE(x + dof, lane);
     FOR(j, 0, call->steps > 1 ? b->width : 0)
       UNROLLED(lane, 0, LANES)
         call->data[rows[lane] * b->stride + b->places[j]] = LANE(z + j, lane);
