@@ -74,6 +74,7 @@ def test_a_page_continues_the_plate_and_its_problem_still_solves(page):
         assert np.isfinite(each.x.array).all() and each.x.array.any()
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::rfem_dolfinx.AccuracyWarning")
 def test_each_recipe_does_what_it_says():
     names = SimpleNamespace(**run(*blocks("docs/plate.md"), *blocks("docs/recipes.md")))

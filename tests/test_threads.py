@@ -1,11 +1,11 @@
 """Threads that share a problem or a model each get their own answers."""
 
-import os
 import subprocess
 import sys
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
+import numba
 import numpy as np
 import pytest
 from cases import Case
@@ -52,7 +52,7 @@ def test_every_method_gives_each_thread_its_own_answer(options):
             assert found == pytest.approx(alone, abs=1e-5 * np.abs(alone).max())
 
 
-@pytest.mark.skipif(os.cpu_count() < 2, reason="it needs two cores")
+@pytest.mark.skipif(numba.config.NUMBA_NUM_THREADS < 2, reason="it needs two cores")
 @pytest.mark.parametrize(
     ("cell", "n", "route"), [("triangle", 24, "direct"), ("tetrahedron", 8, "iterative")]
 )

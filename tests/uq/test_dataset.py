@@ -12,6 +12,7 @@ import pytest
 import ufl
 from cases import COMM, Case, on_last_rank
 from dolfinx import fem, mesh
+from real_cases import box
 
 import rfem_dolfinx as rfem
 
@@ -118,6 +119,26 @@ def test_the_answers_are_the_sketchs_only_if_it_is_asked_for_without_a_tolerance
     assert np.abs(sketched["solutions"] - full["solutions"]).max() > 1e-4
 
 
+def test_a_solid_that_is_sketched_by_default_is_labelled_by_the_full_model(tmp_path):
+    case = box(22, 3)
+    problem, fields = case.sketched(), case.smooth(1, 0.3)
+    assert "route=sketch" in repr(problem)
+    rfem.write_dataset(problem, lambda rng: fields[0], 1, tmp_path, seed=0)
+    found = rfem.from_input_order(problem.u.function_space, read(tmp_path)["solutions"][0])
+    assert case.errors([found], case.exact(fields))[0] < 1e-6
+
+
+def test_a_nonlinear_problems_roots_are_written(tmp_path):
+    case = Case(n=2)
+    w = fem.Function(case.V)
+    problem = rfem.NonlinearProblem((w + w**3 - case.p) * case.v * case.dx, w, coefficient=case.p)
+    rfem.write_dataset(
+        problem, lambda rng: np.full(case.owned, rng.uniform(1, 9)), 3, tmp_path, seed=0
+    )
+    roots, fields = (read(tmp_path)[name] for name in ("solutions", "fields"))
+    assert roots + roots**3 - fields[:, :1] == pytest.approx(0, abs=1e-6)
+
+
 @pytest.mark.ranks
 def test_another_problem_draw_or_seed_is_refused_and_changes_nothing(case, shared_path):
     path = shared_path / "set"
@@ -214,7 +235,8 @@ def test_a_full_disk_leaves_whole_chunks_and_a_torn_one_is_written_again(case, t
     assert_same(read(tmp_path / "set"), read(tmp_path / "whole"))
 
 
-@pytest.mark.filterwarnings("ignore:This process .* is multi-threaded")
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:This process .* is multi-threaded", "ignore:os.fork")
 def test_a_writer_that_is_killed_a_dozen_times_ends_with_the_same_data(tmp_path):
     case, path = start(MPI.COMM_SELF, n=12), tmp_path / "set"
 
