@@ -18,8 +18,11 @@ import pytest
         (2, "ghosts", ""),
         # Three ranks may have to share two cores, which makes each exchange slow.
         (3, "idle", "all_at_once or two_ranks or input_order or test_fields or neumann or rigid"),
-        (3, "ghosts", "degree_3 or two_ranks or few_unknowns or mixed_stream"),
-        (3, "", "those_of_linear_problem or resonance or layers_of_spe10"),
+        (
+            3,
+            "ghosts",
+            "degree_3 or two_ranks or few_unknowns or mixed_stream or those_of_linear",
+        ),
         (2, "idle", "test_loads or test_parameters or test_prior or test_routes"),
     ],
 )

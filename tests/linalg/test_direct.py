@@ -84,6 +84,7 @@ def answer(factor, count, loads=1, rtol=1e-10, transpose=False):
     return found.tobytes(), errors.tobytes()
 
 
+@pytest.mark.conda  # Its compiler is newer, and is freer with multiply-adds.
 @pytest.mark.parametrize("count", [1, 20])
 def test_a_held_factor_is_not_made_again_whatever_is_solved_meanwhile(count):
     pattern, layout, values = small_batch()
