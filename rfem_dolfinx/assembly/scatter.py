@@ -1,8 +1,9 @@
 """Weighted cell tensors, added to the values of a matrix for each lane."""
 
 import math
+from array import array
 from collections.abc import Sequence
-from ctypes import c_int64, c_void_p
+from ctypes import c_void_p
 from functools import cache
 from typing import Any
 
@@ -39,13 +40,15 @@ class Scatter:
 
     def add(self, weights: Sequence[np.ndarray], rows: Sequence[int], out: np.ndarray) -> None:
         """Add the tensors, under row ``rows[j]`` of each term's weights, to column j of ``out``."""
-        blocks = [weights[term] for term in self._terms]
-        kind = "f" if all(each.dtype == np.float32 for each in blocks) else "d"
-        blocks = [np.ascontiguousarray(each, kind) for each in blocks]
-        firsts = [(each.ctypes.data, each.strides[0]) for each in blocks]
-        addresses = [first + row * stride for first, stride in firsts for row in rows]
+        kind, addresses = "f", []
+        for term in self._terms:
+            kind = kind if weights[term].dtype.char == "f" else "d"
+        blocks = [np.ascontiguousarray(weights[term], kind) for term in self._terms]
+        for each in blocks:
+            first, stride = native.address(each), each.strides[0]
+            addresses += [first + row * stride for row in rows]
         add = _kernel(out.dtype.char, kind, len(rows), len(blocks), self._record.entries)
-        add(self._record, (c_int64 * len(addresses))(*addresses), c_void_p(out.ctypes.data))
+        add(self._record, array("q", addresses).tobytes(), c_void_p(native.address(out)))
 
 
 def scatters(slots: np.ndarray, terms: dict[int, np.ndarray]) -> list[Scatter]:

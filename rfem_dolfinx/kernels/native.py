@@ -21,7 +21,7 @@ from collections.abc import Sequence
 from contextlib import suppress
 from functools import cache
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -107,8 +107,17 @@ class Record:
             word[at] = argument(member).value
         self._as_parameter_ = ctypes.c_void_p(self._words.ctypes.data)
 
-    def __getattr__(self, name: str) -> Any:
-        raise AttributeError(name)  # This tells a type checker that the members are dynamic.
+    if TYPE_CHECKING:  # The members are dynamic. At run time this would slow each look-up.
+
+        def __getattr__(self, name: str) -> Any: ...
+
+
+def address(array: np.ndarray) -> int:
+    """Return ``array.ctypes.data``, and sooner if the array is contiguous and writable."""
+    try:
+        return ctypes.addressof(ctypes.c_char.from_buffer(array))
+    except (TypeError, ValueError, BufferError):
+        return int(array.ctypes.data)
 
 
 def argument(value: Any) -> Any:
@@ -118,7 +127,7 @@ def argument(value: Any) -> Any:
     if isinstance(value, np.ndarray):
         if not value.flags.c_contiguous:
             raise ValueError("a kernel in C needs a C-contiguous array")
-        return ctypes.c_void_p(value.ctypes.data)
+        return ctypes.c_void_p(address(value))
     return value._as_parameter_ if isinstance(value, Record) else ctypes.c_int64(int(value))
 
 

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from rfem_dolfinx.kernels.native import Record, argument
+from rfem_dolfinx.kernels.native import Record, address, argument
 from rfem_dolfinx.kernels.simd import aligned
 from rfem_dolfinx.linalg import refinement
 from rfem_dolfinx.linalg.analysis import Analysis
@@ -117,7 +117,7 @@ class Block:
         contraction = record.contractions[way]
         stride = count * size
         load_stride = stride if len(loads) > 1 else 0
-        addresses = loads.ctypes.data, solutions.ctypes.data
+        addresses = address(loads), address(solutions)
         task = _Task(*addresses, load_stride, stride, 0, 0, transpose, way, energy)
         # The first bounds are in L2, and know nothing of underflow.
         is_bounded = not energy and self.shape.precision == 8

@@ -177,6 +177,7 @@ class DirectSolver:
         """Solve for some matrices, in blocks that the threads take in turn, and note the errors."""
         analysis, firsts = self._analysis, range(0, len(rows), shape.lanes)
         held: list[Block] = []
+        found = np.empty(len(rows))
         if factor.hold:
             size, scratch = self._sizes(shape)
             room = min(workers.MEMORY_LIMIT // 2, workers.MEMORY_LIMIT - size - scratch)
@@ -192,13 +193,13 @@ class DirectSolver:
             block = held[at] if at < len(held) else worker[1]
             if block.content != (factor.name, some):
                 block.factorise(factor.matrices, some, (factor.name, some))
-            for row, error in zip(some, job(block, worker[0]).tolist()):
-                errors[row] = error
+            found[first : first + len(some)] = job(block, worker[0])[: len(some)]
 
         if len(firsts) == 1 and (worker := self._workers.first(shape)):
             work(worker, 0)
         else:
             self._workers.run(shape, make, sum(self._sizes(shape)), firsts, work)
+        errors[rows] = found
 
 
 class DirectFactor:
