@@ -32,10 +32,14 @@ class Stencil:
         if system.fixed is not None:
             every.append((system.fixed, system.fixed_ignores_constants))
         kept = np.logical_or.reduce([_significant(each, dofs.shape[1]) for each, _ in every])
-        i, j = (dofs[:, each] for each in triangle(dofs.shape[1]))
-        kept &= i != j
-        pairs = np.maximum(i, j)[kept], np.minimum(i, j)[kept]
-        below = sparse.csr_array((kept[kept], pairs), (len(system.free),) * 2)
+        # One entry of the cells at a time, to save memory.
+        corners = np.ascontiguousarray(dofs.T)
+        pairs = [(corners[i], corners[j]) for i, j in zip(*triangle(len(corners)))]
+        below = sparse.csr_array((len(system.free),) * 2, dtype=bool)
+        for (i, j), used in zip(pairs, kept.T):
+            if (used := used & (i != j)).any():
+                at = np.maximum(i, j)[used], np.minimum(i, j)[used]
+                below += sparse.csr_array((used[used], at), below.shape)
         starts, columns = below.indptr.astype(np.int64), below.indices.astype(np.int32)
         ignores = all(each for _, each in every)
         stiffnesses = np.sum([_is_stiffness(each, dofs.shape[1]) for each, _ in every], axis=0)
@@ -43,7 +47,9 @@ class Stencil:
         sums: Literal["zero", "stored"] = "zero" if ignores else "stored"
         self.pattern = Pattern(starts, columns, system.block, sums, scaled=scaled)
         # A rounded zero is added to the diagonal of its row, where it is lost in the rounding.
-        self._slots = slots_in(self.pattern)(i, j).astype(np.int32)
+        slots, self._slots = slots_in(self.pattern), np.empty(kept.shape, np.int32)
+        for column, pair in zip(self._slots.T, pairs):
+            column[:] = slots(*pair)
         self._entries, self._sums = self._scatters(every[: len(system.terms.matrices)])
         self._fixed = None
         if system.fixed is not None:
