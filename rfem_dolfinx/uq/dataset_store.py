@@ -5,6 +5,7 @@ import os
 import shutil
 import uuid
 from collections.abc import Mapping
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
@@ -64,6 +65,7 @@ class DatasetStore:
             name: self._group[name] for name in self._settings["arrays"]
         }
         self.rows: int = next(iter(self._arrays.values())).chunks[0]
+        self._latest: list[Path] = []
 
     @staticmethod
     def create(
@@ -138,6 +140,7 @@ class DatasetStore:
 
     def write(self, chunk: int, arrays: Arrays) -> None:
         """Write one chunk of each array, in order: no answer is on disk before its field."""
+        files = []
         for name, array in self._arrays.items():
             values = np.ascontiguousarray(arrays[name], dtype=array.dtype.newbyteorder("<"))
             draft = self._path / name / f".{uuid.uuid4().hex}.partial"
@@ -147,9 +150,14 @@ class DatasetStore:
                     # Zarr stores the last chunk at its full size too.
                     spare = (self.rows - len(values)) * values[0].size
                     file.write(np.full(spare, np.nan, values.dtype).data)
-                os.replace(draft, draft.with_name(_key(array, chunk)))
+                files.append(draft.replace(draft.with_name(_key(array, chunk))))
             finally:
                 draft.unlink(missing_ok=True)
+        # This starts the new files on their way to the disk, and frees the pages of the last ones
+        # for the next. Otherwise a data set fills the memory, whose fresh pages can be slow.
+        for path in (*self._latest, *files):
+            _uncache(path)
+        self._latest = files
 
     def _refusal(self, difference: str) -> ValueError:
         return ValueError(
@@ -161,6 +169,11 @@ class DatasetStore:
 def _add(group: Any, name: str, values: np.ndarray, axes: list[str]) -> None:
     shape, dtype = values.shape, values.dtype
     group.create_array(name, shape=shape, dtype=dtype, dimension_names=axes)[...] = values
+
+
+def _uncache(path: Path) -> None:
+    with suppress(AttributeError, OSError), path.open("rb") as file:  # Not every system can.
+        os.posix_fadvise(file.fileno(), 0, 0, os.POSIX_FADV_DONTNEED)
 
 
 def _key(array: Any, chunk: int) -> str:
