@@ -52,13 +52,13 @@ def run(report: Report, scale: Scale) -> None:
 
 
 class _Counted(MPI.Intracomm):
-    """A communicator that counts every call made on it, and the bytes of the first argument."""
+    """A communicator that counts every exchange on it, and the bytes of the first argument."""
 
     counts: Counter
 
     def __getattribute__(self, name: str) -> Any:
         member = super().__getattribute__(name)
-        if not callable(member) or name.startswith("_"):
+        if not callable(member) or name.startswith(("_", "Get_")):
             return member
 
         def counted(*arguments: Any) -> Any:
