@@ -4,7 +4,7 @@ import threading
 from abc import ABC, abstractmethod
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
-from typing import TYPE_CHECKING, Any, NoReturn
+from typing import Any, NoReturn
 
 from mpi4py import MPI  # noqa: F401  Some builds of DOLFINx need MPI to be loaded first.
 
@@ -19,9 +19,6 @@ from rfem_dolfinx.parallel.progress import progress_bar
 from rfem_dolfinx.query.batch import are_several, run_batch
 from rfem_dolfinx.query.driver import Driver
 from rfem_dolfinx.query.sampler import Sampler
-
-if TYPE_CHECKING:
-    pass
 
 type Variable = fem.Function | fem.Constant
 
