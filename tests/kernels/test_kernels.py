@@ -44,6 +44,20 @@ def test_region_sums(uniform, seed, fields, cells, regions, dtype):
     np.testing.assert_allclose(least, y.min(axis=1, initial=np.inf), rtol=1e-6)
 
 
+def test_one_field_is_summed_across_chunks():
+    rng, cells, regions = np.random.default_rng(0), 10_001, 700
+    region = rng.integers(regions, size=cells, dtype=np.int32)
+    share, inverse = rng.uniform(0.1, 1.0, (2, cells)).astype(np.float32)
+    weights, sums, least = rng.lognormal(size=(1, cells)), np.empty((1, 2, regions)), np.empty(1)
+    quadrature = RegionQuadrature(None, region, share, inverse, 1.0, np.ones(regions))
+    quadrature.add_up(weights, sums, least)
+
+    y = weights[0] * inverse
+    expected = [np.bincount(region, share * each, regions) for each in (y, np.sqrt(y))]
+    np.testing.assert_allclose(sums[0], expected, rtol=1e-6)
+    assert least[0] == y.min()
+
+
 def test_a_region_of_a_million_cells_keeps_its_digits():
     ones = np.ones(10**6, dtype=np.float32)
     sums, strata = (

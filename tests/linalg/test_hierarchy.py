@@ -15,7 +15,12 @@ from rfem_dolfinx.linalg.v_cycle import VCycle
 
 
 @pytest.fixture(
-    params=[("hexahedron", 12, False), ("tetrahedron", 6, True), ("triangle", 20, True)]
+    params=[
+        ("hexahedron", 12, False),
+        ("tetrahedron", 6, True),
+        ("triangle", 20, True),
+        ("tetrahedron", 12, False),
+    ]
 )
 def multigrid(request, monkeypatch):
     """A layout, three grids or more, and the numbers of a field on them."""
@@ -26,6 +31,8 @@ def multigrid(request, monkeypatch):
         strains = (ufl.sym(ufl.grad(each)) for each in (case.u, case.v))
         case.a = case.p * ufl.inner(*strains) * case.dx
         case.bcs[1] = case.held(0, 1.0, 0.0, component=1)
+    elif cell == "tetrahedron":  # No entry is then zero, and the rows are near `HEAD` in length.
+        case.a += case.u * case.v * case.dx
     full = Full(case)
     matrices, values = full.matrices(case.fields(1, 1.0)), np.empty((full.pattern.length, 1))
     matrices.fill([0], values)
@@ -33,6 +40,7 @@ def multigrid(request, monkeypatch):
     numbers = Hierarchy(grids, full.layout, 1, np.float64)
     numbers.set_up(matrices, [0])
     assert len(grids) > 2
+    assert vector or isinstance(grids[0].record.heads, np.ndarray) == (cell == "tetrahedron")
     return full.layout, grids, numbers
 
 
