@@ -120,3 +120,30 @@ void substitute(int64_t size, const int64_t *ends, const entry *factor, lanes *x
     for (int64_t j = i + 1 - (ends[i + 1] - ends[i]); j < i; j++) x[j] -= row[j] * solved;
   }
 }
+
+/* Solve roughly on the first of `count` coarse grids, and leave right' x in `sum`.
+
+Each grid has two `matrices`, its values and their inverse diagonal or on the last its factor, and
+three `vectors`: right, x and upper. */
+void descend(int64_t count, const Grid *const *grids, const int64_t *ends, double weight,
+             const entry *const *matrices, lanes *const *vectors, double *sum) {
+  const Grid *grid = grids[0];
+  lanes *right = vectors[0], *x = vectors[1], *upper = vectors[2], part = {0};
+  double unused[2 * LANES];
+  if (count == 1) {
+    memcpy(x, right, grid->size * sizeof(lanes));
+    substitute(grid->size, ends, matrices[1], x);
+  } else {
+    sweep_down(grid, matrices[0], matrices[1], right, x, upper, 0, 0, 0, unused);
+    restrict_to(grid, grids[1]->size, upper, vectors[3]);
+    descend(count - 1, grids + 1, ends, weight, matrices + 2, vectors + 3, unused);
+    prolong(grid, weight, vectors[4], x, upper);
+    sweep_up(grid, matrices[0], matrices[1], right, x, upper, unused);
+  }
+  memset(sum, 0, LANES * sizeof(double));
+  EACH(row, grid->size) {
+    part += right[row] * x[row];
+    if (row % RUN == 0) flush(&part, 1, sum);
+  }
+  flush(&part, 1, sum);
+}

@@ -33,8 +33,8 @@ def kernels(name: str, dtype: type, width: int, lanes: int, **sizes: int) -> Ker
     return Kernels(name, REAL=real, BITS=bits, WIDTH=width, LANES=lanes, **sizes)
 
 
-def addresses(rows: Iterable[np.ndarray | None]) -> np.ndarray:
-    """Return an array of pointers to some rows, which must outlive it."""
+def addresses(rows: Iterable[np.ndarray | native.Record | None]) -> np.ndarray:
+    """Return an array of pointers to some rows or records, which must outlive it."""
     return np.array([0 if row is None else native.argument(row).value for row in rows], np.uint64)
 
 

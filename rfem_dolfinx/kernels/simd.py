@@ -204,18 +204,23 @@ def single(_: Any, value: Any) -> Any:
     return Lanes(types.float32, value.width)(value), _converted
 
 
-@intrinsic
-def sqrt(_: Any, value: Any) -> Any:
-    """Take each lane's square root."""
+def _of_each_lane(function: str) -> Any:
+    """Make an intrinsic of one of LLVM's functions of a float."""
 
-    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        prototype = ir.FunctionType(arguments[0].type, [arguments[0].type])
-        name = f"llvm.sqrt.v{value.width}f{value.dtype.bitwidth}"
-        return builder.call(
-            cgutils.get_or_insert_function(builder.module, prototype, name), arguments
-        )
+    @intrinsic
+    def apply(_: Any, value: Any) -> Any:
+        def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+            prototype = ir.FunctionType(arguments[0].type, [arguments[0].type])
+            name = f"llvm.{function}.v{value.width}f{value.dtype.bitwidth}"
+            declared = cgutils.get_or_insert_function(builder.module, prototype, name)
+            return builder.call(declared, arguments)
 
-    return value(value), emit
+        return value(value), emit
+
+    return apply
+
+
+sqrt, magnitude = _of_each_lane("sqrt"), _of_each_lane("fabs")
 
 
 def _reordered(left: Any, right: Any, group: Any, order: np.ndarray) -> Any:
@@ -341,20 +346,6 @@ def index(_: Any, array: Any, offset: Any) -> Any:
         return context.cast(builder, value, array.dtype, types.intp)
 
     return (types.intp(array, offset), emit) if _contiguous(array) else None
-
-
-@intrinsic
-def magnitude(_: Any, value: Any) -> Any:
-    """Take each lane's absolute value."""
-
-    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        prototype = ir.FunctionType(arguments[0].type, [arguments[0].type])
-        name = f"llvm.fabs.v{value.width}f{value.dtype.bitwidth}"
-        return builder.call(
-            cgutils.get_or_insert_function(builder.module, prototype, name), arguments
-        )
-
-    return value(value), emit
 
 
 @intrinsic

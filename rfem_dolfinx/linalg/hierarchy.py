@@ -4,7 +4,7 @@ from collections.abc import Hashable, Sequence
 
 import numpy as np
 
-from rfem_dolfinx.kernels.multigrid import Kernels, kernels
+from rfem_dolfinx.kernels.multigrid import Kernels, addresses, kernels
 from rfem_dolfinx.kernels.simd import aligned
 from rfem_dolfinx.linalg.aggregation import Grid
 from rfem_dolfinx.linalg.layout import Layout
@@ -30,6 +30,7 @@ class Hierarchy:
         values: Each grid's values.
         inverses: The inverse of the diagonal that each grid is swept with.
         factor: The coarsest grid's Cholesky factor.
+        coarse: The addresses of those on the coarse grids, as the kernel ``descend`` takes them.
         relief: What is added to that diagonal on the finest grid, for the links between ranks.
         constants: The Poincaré constants of each grid's aggregates: see `networks`.
         softest: The greatest of the finest grid's inverses.
@@ -46,6 +47,8 @@ class Hierarchy:
         self.values = [aligned(grid.pattern.length, width, dtype) for grid in grids]
         self.inverses = [aligned(grid.pattern.size, width, dtype) for grid in grids[:-1]]
         self.factor = aligned(grids[-1].envelope[-1], width, dtype)
+        pairs = zip(self.values[1:], [*self.inverses[1:], self.factor])
+        self.coarse = addresses(each for pair in pairs for each in pair)
         self.relief = aligned(grids[0].pattern.size * (layout.ranks.size > 1), width, dtype)
         self.constants: list[np.ndarray] = []
         self.softest = np.zeros(width)

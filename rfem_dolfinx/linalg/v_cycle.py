@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from rfem_dolfinx.kernels.multigrid import Kernels
+from rfem_dolfinx.kernels.multigrid import Kernels, addresses
 from rfem_dolfinx.kernels.simd import aligned
 from rfem_dolfinx.linalg.aggregation import HEAD, Grid
 from rfem_dolfinx.linalg.hierarchy import OVERCORRECTION, Hierarchy
@@ -30,6 +30,9 @@ class VCycle:
 
         self.right, self.z, self._upper, self.product, self._spare = vectors(5, sizes[0])
         self._coarse = [vectors(3, size) for size in sizes[1:]]
+        self._vectors = addresses(each for three in self._coarse for each in three)
+        records = addresses(grid.record for grid in grids[1:])
+        self._below = len(records), records, grids[-1].envelope, OVERCORRECTION
         self._border = None
         if layout.ranks.size > 1:
             pattern, touched = grids[0].pattern, np.zeros(sizes[0])
@@ -44,8 +47,9 @@ class VCycle:
         ``product = A z + beta * product``, and ``right -= alpha * product``. Collective.
         """
         layout, border, grid = self._layout, self._border, self._grids[0]
-        x, upper, (right, solved, _) = self._spare, self._upper, self._coarse[0]
-        matrix, swept = (grid.record, numbers.values[0], numbers.inverses[0]), np.empty(x.shape[1])
+        x, upper, right = self._spare, self._upper, self._coarse[0][0]
+        matrix = grid.record, numbers.values[0], numbers.inverses[0]
+        swept, corrected = np.empty((2, x.shape[1]))
         run.sweep_down(*matrix, self.right, x, upper, self.z, self.product, steps, swept)
         self.z, self._spare = x, self.z
         if border is not None:
@@ -54,8 +58,8 @@ class VCycle:
             swept -= _products(x[border], across)
         run.restrict_to(grid.record, len(right), upper, right)
         layout.ranks.sum_in_place(right)
-        self._descend(run, numbers, 1)
-        return np.asarray(layout.ranks.sum(swept) + OVERCORRECTION * _products(right, solved))
+        run.descend(*self._below, numbers.coarse, self._vectors, corrected)
+        return np.asarray(layout.ranks.sum(swept) + OVERCORRECTION * corrected)
 
     def up(self, run: Kernels, numbers: Hierarchy) -> np.ndarray:
         """Finish the solution `z`, and return its products with A z and D z. Collective."""
@@ -73,21 +77,6 @@ class VCycle:
             upper[border] += change
             sums[0] += _products(z[border], change - before)
         return np.asarray(layout.ranks.sum(sums))
-
-    def _descend(self, run: Kernels, numbers: Hierarchy, level: int) -> None:
-        """Solve roughly on a coarse grid."""
-        grid, (right, x, upper) = self._grids[level], self._coarse[level - 1]
-        if grid.transfer is None:
-            x[:] = right
-            run.substitute(len(x), grid.envelope, numbers.factor, x)
-            return
-        matrix = grid.record, numbers.values[level], numbers.inverses[level]
-        (below, solved, _), unused = self._coarse[level], np.empty((2, x.shape[1]))
-        run.sweep_down(*matrix, right, x, upper, None, None, None, unused)
-        run.restrict_to(grid.record, len(below), upper, below)
-        self._descend(run, numbers, level + 1)
-        run.prolong(grid.record, OVERCORRECTION, solved, x, upper)
-        run.sweep_up(*matrix, right, x, upper, unused)
 
     def _across(self, run: Kernels, numbers: Hierarchy) -> np.ndarray:
         """Return the part of A z that the sweeps leave out, on this rank's border."""

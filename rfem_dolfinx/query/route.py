@@ -51,13 +51,8 @@ class Request:
     @property
     def method(self) -> Method | None:
         """The way to solve the full model, if the route names one."""
-        return (
-            "direct"
-            if self.route == "direct"
-            else "iterative"
-            if self.route == "iterative"
-            else None
-        )
+        methods: dict[str | None, Method] = {"direct": "direct", "iterative": "iterative"}
+        return methods.get(self.route)
 
 
 @dataclass(frozen=True)
