@@ -1,7 +1,7 @@
 """Transients and nonlinear problems, in batches and in a user's own loop."""
 
 import tracemalloc
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from functools import partial
 from typing import Any
 
@@ -36,27 +36,32 @@ def run(report: Report, scale: Scale) -> None:
         ("rubber", stepping.rubber, 28, max(8, scale.batch // 16), True, (4,)),
     ):
         case = pose(cells * scale.darcy // FULL.darcy)
-        fields = random_fields(case.coefficient.function_space, count, 0, length=0.25)
-        problem, evolve = _ours(case)
+        draw = partial(random_fields, case.coefficient.function_space, count, length=0.25)
+        fields, budget, (problem, evolve) = draw(0), scale.budget / 20, _ours(case)
         exact = time_loop.stock(case, SOLVERS["mumps"], _TIGHT)(fields[0])
-        errors = np.array([_error(evolve(fields)[0], exact)])
-        times = [seconds(evolve, fields) / count for _ in range(scale.repeats)]
-        batch, solvers = (
-            ours.run("evolve", times, errors),
-            SOLVERS | (_SYMMETRIC if is_symmetric else {}),
-        )
-        peers = [
-            _fastest(kind, case, solvers, fields, exact, scale.budget / 4)
-            for kind in (time_loop.stock, time_loop.tuned)[: len(targets)]
+        solvers = SOLVERS | (_SYMMETRIC if is_symmetric else {})
+        kinds = (time_loop.stock, time_loop.tuned)[: len(targets)]
+        loops = [
+            each for kind in kinds for each in _settings(kind, case, solvers, fields[0], exact)
         ]
+        if name == "heat":
+            own = time_loop.loop(case, problem.solve)
+            alone = ours.run("own loop", [], np.array([_error(own(fields[0]), exact)]))
+            loops.append((alone, own))
+        error = _error(evolve(fields)[0], exact)
+        batch = ours.run("evolve", [], np.array([error]))
+        # They take turns, so that a machine whose pace drifts slows them all alike.
+        for rows in map(draw, range(1, scale.repeats + 1)):
+            batch.times.append(seconds(evolve, rows) / count)
+            for each, loop in loops:
+                each.times.append(float(np.median(time_each(loop, rows, budget, 1))))
+        runs = sorted((each for each, _ in loops), key=lambda each: each.seconds)
+        peers = [next(each for each in runs if each.solver == kind.__name__) for kind in kinds]
         report.record(name, batch, *peers)
-        report.figure(f"{name}: error", errors[0], at_most=_RTOL)
+        report.figure(f"{name}: error", error, at_most=_RTOL)
         for peer, target in zip(peers, targets):
             report.speedup(name, batch, peer, at_least=target)
         if name == "heat":
-            own = time_loop.loop(case, problem.solve)
-            errors = np.array([_error(own(fields[0]), exact)])
-            alone = ours.run("own loop", time_each(own, fields[1:], scale.budget, 3), errors)
             report.record(name, alone)
             for peer, target in zip(peers, (10, 1.2)):
                 report.speedup("heat in a loop of solve()", alone, peer, at_least=target)
@@ -74,21 +79,18 @@ def _ours(case: stepping.Stepped) -> tuple[Any, Callable[..., np.ndarray]]:
     return problem, partial(problem.evolve, **steps)
 
 
-def _fastest(
+def _settings(
     kind: Any,
     case: stepping.Stepped,
     solvers: dict[str, dict[str, Any]],
-    fields: np.ndarray,
+    field: np.ndarray,
     exact: np.ndarray,
-    budget: float,
-) -> Run:
-    """Return the quickest of a peer's settings that meets the tolerance."""
-    runs = []
+) -> Iterator[tuple[Run, time_loop.Peer]]:
+    """Yield a peer at each setting that meets the tolerance, with a run to fill."""
     for setting, options in solvers.items():
         peer = kind(case, options)
-        if (error := _error(peer(fields[0]), exact)) <= _RTOL:
-            runs.append(Run(kind.__name__, setting, time_each(peer, fields[1:], budget, 1), error))
-    return min(runs, key=lambda each: each.seconds)
+        if (error := _error(peer(field), exact)) <= _RTOL:
+            yield Run(kind.__name__, setting, [], error), peer
 
 
 def _scaling(

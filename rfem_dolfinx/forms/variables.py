@@ -63,11 +63,12 @@ class Sources:
 
     def present(self) -> np.ndarray:
         """Return the row of their present values."""
-        return np.concatenate(self._views)
+        return np.concatenate([np.empty(0), *map(values_of, self.objects)])
 
     @cached_property
-    def _views(self) -> list[np.ndarray]:
-        return [np.empty(0), *map(values_of, self.objects)]
+    def views(self) -> list[tuple[slice, np.ndarray]]:
+        """Each one's part of a row, and a live view of its values."""
+        return [(self.part(index), values_of(each)) for index, each in enumerate(self.objects)]
 
     def part(self, index: int) -> slice:
         """Return where one object's values stand in a row."""

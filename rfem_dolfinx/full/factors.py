@@ -178,6 +178,4 @@ class Inverse:
 
 def same_bits(first: np.ndarray, second: np.ndarray) -> bool:
     """Compare bits, since a weight outside its term's cells may be NaN."""
-    if first.dtype != second.dtype or first.size != second.size:
-        return False
-    return first.tobytes().startswith(np.ascontiguousarray(second).data)  # It saves one copy.
+    return first.dtype == second.dtype and first.tobytes() == second.tobytes()

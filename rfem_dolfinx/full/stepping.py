@@ -41,6 +41,7 @@ class Stepper:
         self._inverse: Inverse | None = None
         self._rest = self._fixed = np.empty((0, 0))
         self._b: Any = None
+        self._bits = b""  # Those of the first row of the rest, to compare without a copy.
         self._march: tuple[tuple[Tolerance, slice], March | None] | None = None
 
     def systems(self, block: Block) -> Systems:
@@ -98,15 +99,25 @@ class Stepper:
             self._is_hard, guessed = True, bool(outcome.errors.max() < 1)
         return full.solve_with(inverse, rows, tolerance, False, guessed).outcome, 1
 
-    def repeat(self, data: np.ndarray, tolerance: Tolerance, rows: np.ndarray) -> bool:
-        """Do as the last `solve`, if only B's data have changed and one `March` will do."""
+    def repeat(
+        self, present: Sequence[tuple[slice, np.ndarray]], tolerance: Tolerance, rows: np.ndarray
+    ) -> bool:
+        """Do as the last `solve`, if only B's data have changed and one `March` will do.
+
+        ``present`` holds each part of the one row of data, with its values.
+        """
         way, march = self._march or (None, None)
         if march is None or self._is_hard or way != (tolerance, slice(None)):
             return False
-        if self._has_changed(data, self._others):
-            return False
+        data = np.empty(self._rest.shape)  # The march reads only what B does.
+        for part, values in present:
+            if part in self._linear:
+                data[0, part] = values
+            elif not self._bits.startswith(values.data, 8 * part.start):
+                return False
         if (lifted := self._full.assembler.lifted) is not None:
-            march.walls[0, 0, lifted[0]] = data[0, lifted[1]]
+            row = np.concatenate([values for _, values in present])
+            march.walls[0, 0, lifted[0]] = row[lifted[1]]
         return march.take(data, rows) is not None
 
     def _update(self, block: Block, method: Method, changed: Sequence[slice] | None) -> None:
@@ -131,6 +142,7 @@ class Stepper:
                 systems = full.assembler.at(block)
             zero = np.zeros((1, 1, full.assembler.pattern.size))
             self._rest, self._fixed = rest, zero if matrix and matrix.is_all else systems.loads()
+            self._bits = rest[0].tobytes()
         except BaseException:
             self.release()
             raise

@@ -32,6 +32,11 @@ APART void take_state(const struct system *system, const part *steps, int64_t le
   const uint8_t *free = system->free;
   const double *masses = system->mass;
   part whole = {0}, varying = {0};
+  if (SIDES == 1 && !levels) { /* The error needs no size then, only a finite x. */
+    DOFS(dof) whole += MAGNITUDE(x[dof] = *(free[dof] ? steps + places[dof] : x + dof));
+    *norm = *variation = whole - whole + 1;
+    return;
+  }
   FOR(first, 0, apart) {
     part sum = {0}, squares = {0}, origin = free[first] ? steps[places[first]] : x[first];
     double mass = 0;

@@ -139,8 +139,8 @@ class Driver:
         if (loop := vars(self).get("_loop")) is None or self.full.layout.ranks.size > 1:
             return None
         route, rows = self._choose("solutions", rtol, 1), self.full.rows(1)
-        data = self.discretisation.sources.present()[None]
-        if route.sketch is not None or not loop.repeat(data, route.tolerance, rows):
+        present = self.discretisation.sources.views
+        if route.sketch is not None or not loop.repeat(present, route.tolerance, rows):
             return None
         self.stream.counts["direct"] += 1
         return rows
