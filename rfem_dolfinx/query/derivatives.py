@@ -46,19 +46,19 @@ def tape(
     driver: Driver, block: Block, targets: Sequence[Target], outputs: bool, rtol: float | None
 ) -> Taped:
     """Answer some queries, and keep their factors as far as memory allows."""
-    model, ranks, block = driver.discretisation, driver.full.layout.ranks, block.copy()
+    model, ranks = driver.discretisation, driver.full.layout.ranks
     queries = min(int(block.numbers[-1]) + 1, SOLVES_WORTH_A_SKETCH)
     route = driver.route("derivatives", rtol, queries)
     if route.sketch == "plain":
         if outputs and all(each.variable is model.variables.coefficient for each in targets):
-            return _sketched(driver, block, targets)
+            return _sketched(driver, block.copy(), targets)
         route = driver.route("derivatives", PRECISE, queries)
     at = linearisation(driver, block, route, outputs)
-    solved, owned = at.solved, driver.full.layout.owned
+    solved, owned, numbers = at.solved, driver.full.layout.owned, block.numbers
     wrt = [coordinates(model, each, solved.inverse.systems.data) for each in targets]
 
     def pull_back(weights: np.ndarray) -> list[np.ndarray]:
-        with limited_blas(ranks, len(block)):
+        with limited_blas(ranks, len(numbers)):
             if outputs:
                 return at.gradients(wrt, weights)
             loads = np.zeros_like(solved.rows)
@@ -66,7 +66,7 @@ def tape(
             return at.of_solutions(wrt, loads)
 
     def values() -> np.ndarray:
-        route.tolerance.require(solved.outcome, block.numbers)
+        route.tolerance.require(solved.outcome, numbers)
         return solved.rows[:, :, : model.length] if solved.values is None else solved.values
 
     return Taped(values, pull_back)
