@@ -45,22 +45,23 @@ struct assembly {
   int64_t entry, piece;
 };
 
-/* Add the matrix's entries and the children's updates to a front, up to a place in the stack.
+/* Add the matrix's entries and the children's updates to a front's columns, before the `end`.
 They go so many entries past their own places. */
 INLINE void assemble(const struct plan *plan, const struct front *front, struct assembly *done,
                      int64_t end, entry *stack, int64_t shift) {
   int64_t k = done->entry, p = done->piece, apart = plan->stack_length;
   int64_t last = plan->fronts[plan->count].entries - 1;
+  int64_t bound = front->corner + end * front->stride;
   for (; k < front[1].entries; k++) {
     int64_t target = plan->targets[k];
-    if (TALL == 1 && target - (SIDES == 2 && target >= apart) * apart >= end) break;
+    if (TALL == 1 && target - (SIDES == 2 && target >= apart) * apart >= bound) break;
     entry value;
     narrow(&value, done->values[plan->sources[k]]);
     stack[target + shift] += value;
     if (TALL == 1) fetch(done->values + plan->sources[MIN(k + SOON, last)], PARTS);
   }
 #if TALL == 1
-  for (; p < front[1].pieces && plan->pieces[p].target < end; p++) {
+  for (; p < front[1].pieces && plan->pieces[p].column < end; p++) {
     struct piece piece = plan->pieces[p];
     entry *source = stack + piece.source, *target = stack + piece.target + shift;
     FOR(i, piece.first, piece.end) {
@@ -163,23 +164,27 @@ INLINE void eliminate(int columns, const struct plan *plan, const entry *column,
 /* Factorise the panel that starts at a front's `first` pivot, and update the rest of the front.
 
 In lanes a front outgrows the nearest cache, so the first panel assembles each block of columns as
-it comes to it. Its own columns are needed no further, and share the room at the stack's end. */
+it comes to it. Its own columns are needed no further, and share the room at the stack's end. If
+it is the only panel, the other blocks are packed: each has only the rows from its diagonal down. */
 APART void factorise_panel(const struct plan *plan, const struct front *front, int64_t first,
                            struct assembly *done, entry *stack, entry *panel, entry *inverses) {
   int64_t stride = front->stride, rows = front->height - first;
   int64_t count = MIN(PANEL, front->pivots - first), filled = TALL > 1 || first;
-  for (int64_t j = 0, columns; j < rows; j += columns) {
+  for (int64_t j = 0, columns, next = front->corner; j < rows; j += columns) {
     columns = MIN(BLOCK, (j < count ? count : rows) - j);
     int64_t own = front->corner + first * (stride + 1) + j * stride;
     int64_t place = filled || j >= count ? own : plan->stack_length - BLOCK * stride;
+    int64_t shift = place - own, step = stride;
+    if (!filled && j >= count && count == front->pivots)
+      step = rows - j, place = next - j, next += columns * step;
     entry *column = stack + place;
     if (j)
       FOR(s, 0, SIDES)
-        update(column + s * plan->stack_length, stride, j, columns, panel + s * plan->factor_length,
+        update(column + s * plan->stack_length, step, j, columns, panel + s * plan->factor_length,
                panel + OTHER(s) * plan->factor_length, count, rows, filled);
     if (!filled) {
       if (!j) clear(plan, column, 0, columns * stride);
-      assemble(plan, front, done, own + columns * stride, stack, place - own);
+      assemble(plan, front, done, j + columns, stack, shift);
     }
     if (j < count)
       UNROLLED(each, 1, BLOCK + 1)
@@ -194,7 +199,7 @@ static void factorise_front(const struct plan *plan, const struct front *front, 
   if (TALL > 1) {
     FOR(j, 0, front->height)
       clear(plan, stack + front->corner + j * front->stride, j, front->height);
-    assemble(plan, front, &done, plan->stack_length, stack, 0);
+    assemble(plan, front, &done, front->height, stack, 0);
   }
   entry *panel = factor + front->panel;
   for (int64_t first = 0; first < front->pivots; first += PANEL) {

@@ -14,7 +14,7 @@ struct front {
 In lanes it is a column. Else it is the rows that go to one register, through all their columns. */
 struct piece {
   int32_t source, target, first, end; /* The last two bound its entries of `in_parent`. */
-  int32_t stride, moves;              /* The child's stride, and the rows of that register. */
+  int32_t column, stride, moves; /* The parent's column; or the child's stride, and the rows. */
 };
 
 struct plan {

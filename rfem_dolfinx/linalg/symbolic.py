@@ -95,9 +95,9 @@ class Fronts:
         strides = -(-self._heights // tall) * tall
         side, held, corners = np.zeros((3, count), np.int64)
         place = native.library("elimination").place_fronts
-        sizes = strides * self._heights
+        sizes = self._columns_before(np.arange(count), self._heights, strides)[0]
         stack = native.call(place, count, self._parent, sizes, side, held, corners)
-        stack += _BLOCK * self.tallest * (tall == 1)
+        stack += (PANEL + _BLOCK) * self.tallest * (tall == 1)  # Room for the pivots' columns.
         whole, rest = np.divmod(self._pivots, PANEL)
         skipped = PANEL * (PANEL * whole * (whole - 1) // 2 + rest * whole)
         panels = starts(strides * self._pivots - skipped)
@@ -130,6 +130,20 @@ class Fronts:
         """The greatest number of rows in a front."""
         return int(self._heights.max(initial=0))
 
+    def _columns_before(
+        self, fronts: np.ndarray, columns: np.ndarray, strides: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Return the room of a front's columns before a later one, and that one's first row.
+
+        See ``factorise_panel`` for the fronts that are packed.
+        """
+        pivots, heights = self._pivots[fronts], self._heights[fronts]
+        blocks, rest = np.divmod(columns - pivots, _BLOCK)
+        top = columns - rest
+        room = _BLOCK * blocks * (2 * heights - pivots - top + _BLOCK) // 2 + rest * (heights - top)
+        packed = (pivots <= PANEL) & (self._tall == 1)
+        return np.where(packed, room, columns * strides[fronts]), packed * top
+
     def _pieces(self, corners: np.ndarray, strides: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Group each front's rows by their register in its parent. Return the parents too."""
         tall, rows = self._tall, np.flatnonzero(self._in_parent >= 0)
@@ -141,13 +155,15 @@ class Fronts:
         row = first - start
         if tall == 1:
             column, end = row, self._row_starts[front + 1]
-            target = register * strides[parent]
+            target = np.subtract(*self._columns_before(parent, register, strides))
+            target = np.where(register < self._pivots[parent], register * strides[parent], target)
         else:
             column, end = self._pivots[front], first + np.diff(runs, append=len(rows))
             target = register * tall
-        source = corners[front] + column * strides[front] + row
+        source = corners[front] + np.subtract(*self._columns_before(front, column, strides)) + row
         moves = np.add.reduceat(1 << lane, runs)
-        members = source, corners[parent] + target, start + column, end, strides[front], moves
+        places = source, corners[parent] + target
+        members = *places, start + column, end, register, strides[front], moves
         order = np.argsort(self._row_starts[parent] + register, kind="stable")
         return parent, np.column_stack(members).astype(np.int32)[order]
 
