@@ -33,16 +33,17 @@ class March:
         self.walls = np.empty((count, 1, b.height))
         # If one block holds all the factors: it, a scratch, and the name of that content.
         self._only: tuple[Block, Record, object] | None = None
-        self._rtol = rtol = min(rtol, DOUBTFUL)
-        self._job = Record(
+        self._rtol = rtol = float(min(rtol, DOUBTFUL))
+        job = Record(
             matrix=b,
             fixed=np.ascontiguousarray(fixed),
             walls=self.walls,
             fixed_stride=b.height * (len(fixed) > 1),
             levels=levels,
-            rtol=float(rtol),
+            rtol=rtol,
             least_variation=least_variation(rtol),
         )
+        self._arguments = job, ctypes.byref(self._call)
 
     def take(
         self, data: np.ndarray, rows: np.ndarray, steps: int = 1, moves: np.ndarray = NO_MOVES
@@ -62,10 +63,10 @@ class March:
             ahead, call.moves, call.count = data.copy(), moves.ctypes.data, len(moves)
         call.data, call.solutions = _address(ahead), _address(rows)
         if self._only and self._only[0].content is self._only[2]:
-            errors = self._march(*self._only[:2])[: len(data)].tolist()
+            errors = self._only[0].march(self._only[1], *self._arguments).tolist()[: len(data)]
         else:
             errors = self._factor.each(self._march).tolist()
-        if not all(error <= self._rtol for error in errors):
+        if not all(map(self._rtol.__ge__, errors)):
             return None
         if steps > 1:
             data[:] = ahead
@@ -74,7 +75,7 @@ class March:
     def _march(self, block: Block, work: Record) -> np.ndarray:
         if block.shape.lanes >= len(self.walls):
             self._only = block, work, block.content
-        return block.march(work, self._job, ctypes.byref(self._call))
+        return block.march(work, *self._arguments)
 
 
 def _address(array: np.ndarray) -> int:

@@ -39,7 +39,7 @@ class Stepper:
     def release(self) -> None:
         """Give up the factors."""
         self._inverse: Inverse | None = None
-        self._rest = self._fixed = np.empty((0, 0))
+        self._rest, self._fixed = np.empty((0, 0)), np.empty((0, 0, 0))
         self._b: Any = None
         self._bits = b""  # Those of the first row of the rest, to compare without a copy.
         self._march: tuple[tuple[Tolerance, slice], March | None] | None = None

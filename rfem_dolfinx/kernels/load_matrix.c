@@ -20,12 +20,14 @@ INLINE part pack(const struct load_matrix *b, const double *data, const int64_t 
   FOR(lane, 0, LANES) rows[lane] = data + queries[lane] * b->stride;
   const int32_t *places = b->places;
   int64_t width = b->width;
-  part column, spoiled = {0};
+  /* Two sums take turns, since one would set the pace. */
+  part column, spoiled = {0}, other = {0};
   FOR(j, 0, width) {
     UNROLLED(lane, 0, LANES) LANE(&column, lane) = rows[lane][places[j]];
-    z[j] = column, spoiled += column - column;
+    part sum = other + (column - column);
+    z[j] = column, other = spoiled, spoiled = sum;
   }
-  return spoiled;
+  return spoiled + other;
 }
 
 INLINE part term(int shared, const struct load_matrix b, int64_t k, const part *z) {

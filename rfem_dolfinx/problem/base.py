@@ -32,6 +32,7 @@ class Problem(ABC):
 
     u: Any
     bcs: Any
+    _viewed: tuple[Any, Any] = None, None
 
     def solve(self, p: Any = None, *, xi: Any = None, rtol: float | None = None) -> Any:
         """Solve for one field, and return ``self.u`` with its ghosts updated.
@@ -166,7 +167,9 @@ class Problem(ABC):
         places = self._driver.discretisation.places
         for blocks, row in zip(solutions if self._loads else [solutions], rows):
             for function, own in zip(blocks if len(places) > 1 else [blocks], places):
-                function.x.array[:] = row[own]
+                if self._viewed[0] is not function:  # DOLFINx is slow to make each new view.
+                    self._viewed = function, function.x.array
+                self._viewed[1][:] = row[own]
         return solutions
 
     def _shape(self, width: int) -> tuple[int, ...]:
