@@ -68,6 +68,7 @@ class Block:
     Attributes:
         shape: The variant of the kernels.
         content: Whatever the caller has named the present ones by, or nothing.
+        steps: The steps of refinement in the latest solve.
     """
 
     def __init__(self, analysis: Analysis, shape: Shape) -> None:
@@ -75,6 +76,7 @@ class Block:
         self._solve = self._kernels.solve
         self._solve.restype = ctypes.c_double
         self.content: Any = None
+        self.steps = 0
         system, lanes, dtype = analysis.system(shape.tall), shape.lanes, _DTYPES[shape.precision]
         # A register's worth of columns may be read from the last column of a panel.
         length = shape.sides * system.plan.factor_length + shape.tall**2
@@ -122,6 +124,7 @@ class Block:
         # The first bounds are in L2, and know nothing of underflow.
         is_bounded = not energy and self.shape.precision == 8
         found: list[np.ndarray] = []
+        self.steps = 0
         while count:
             # The probe's slot is left free even if it is not needed: loads that are refined
             # together take equally many steps, so the groups must not depend on earlier solves.
@@ -160,6 +163,7 @@ class Block:
         task.slots = self._slots(task.count, task.slots)
 
         def step() -> refinement.Step:
+            self.steps += 1
             self._kernels.refine(record, work, ctypes.byref(task))
             return refinement.Step(*measures.swapaxes(0, 1))
 

@@ -22,6 +22,8 @@ from rfem_dolfinx.parallel.threads import thread_count
 _SINGLE_LOADS = 2
 _SINGLE_RTOL = 1e-10
 _SINGLE_WORK = 2e6
+# One step of refinement doubles float32's digits, at best to this tolerance.
+_ONE_STEP_RTOL = 1e-8
 # Past this condition number refinement is not sure to converge. Bending raises a vector problem's.
 _SINGLE_CONDITION = 2e5
 _VECTOR_CONDITION = 30.0
@@ -119,19 +121,24 @@ class DirectSolver:
         if norm == "energy" and sides == 2:
             raise ValueError("a matrix that is not symmetric and definite has no energy norm")
 
+        steps: list[int] = []
+
         def job(block: Block, work: Record) -> np.ndarray:
-            return block.solve(work, loads, solutions, rtol, norm == "energy", transpose)
+            found = block.solve(work, loads, solutions, rtol, norm == "energy", transpose)
+            steps.append(block.steps)
+            return found
 
         errors = np.zeros(count)
         left = list(range(count)) if solutions.size else []
         # A factor that will solve again would have to refine again.
         may_refine = len(left) > 1 and not factor.hold and norm == "L2"
         if may_refine and self._suits_single(count, solutions.shape[1], rtol):
-            # Each thread tries a block in float32, and they go on so if most of those succeed.
+            # Each thread tries a block in float32, and they go on so if that has paid.
             errors[:] = np.inf
             trial = self._single.lanes * thread_count(self._analysis.layout.ranks)
             self._run(factor, self._single, left[:trial], job, errors)
-            if left[trial:] and np.mean(errors[:trial] <= rtol) > _SINGLE_SUCCESS:
+            succeeds = np.mean(errors[:trial] <= rtol) > _SINGLE_SUCCESS
+            if left[trial:] and succeeds and self._pays(float(np.mean(steps))):
                 self._run(factor, self._single, left[trial:], job, errors)
             left = np.flatnonzero(~(errors <= rtol)).tolist()
         if left:
@@ -154,6 +161,14 @@ class DirectSolver:
     def _fits(self, shape: Shape) -> bool:
         return Workers.fits(sum(self._sizes(shape)))
 
+    def _pays(self, steps: float) -> bool:
+        """Tell whether float32 saves more than so many steps of refinement cost.
+
+        It saves half of a factorisation and of a solve. A step is half a solve, and a residual and
+        norms in float64 that take about as long as a whole one.
+        """
+        return steps <= (self.solves_per_factor + 1) / 3
+
     def _suits_single(self, count: int, loads: int, rtol: float) -> bool:
         """Tell whether a factor in float32, with refinement, is likely to be the quicker way."""
         pattern, layout = self._analysis.pattern, self._analysis.layout
@@ -165,6 +180,7 @@ class DirectSolver:
             and loads <= _SINGLE_LOADS
             and rtol >= _SINGLE_RTOL
             and self.factor_work > _SINGLE_WORK
+            and self._pays(1 + (rtol < _ONE_STEP_RTOL))
             and condition * (_VECTOR_CONDITION if pattern.block > 1 else 1.0) < _SINGLE_CONDITION
             # A reaction makes the factor decay into subnormal numbers, which may be very slow.
             and pattern.row_sums == "zero"

@@ -12,7 +12,9 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from sixty_digits import hard_field, precise_solution
 from systems import Full
+from threadpoolctl import threadpool_limits
 
+from rfem_dolfinx.kernels.native import register_bytes
 from rfem_dolfinx.linalg.direct import DirectSolver
 
 pytestmark = pytest.mark.usefixtures("quick_compiles")
@@ -98,6 +100,17 @@ def test_float32_hands_on_what_is_beyond_its_range_or_its_digits(large, scale, l
         assert (estimates <= rtol).all()
         errors = np.linalg.norm(found - exact, axis=2) / np.linalg.norm(exact, axis=2)
         assert (errors[:, 0] <= np.maximum(estimates, 2e-12)).all()
+
+
+@pytest.mark.parametrize(("rtol", "in_single"), [(1e-4, 2), (1e-8, 1), (1e-9, 0)])
+def test_float32_is_given_up_where_its_refinement_costs_more_than_it_saves(large, rtol, in_single):
+    case, full, solver = large
+    wide = register_bytes() // 4
+    fields = np.tile(hard_field(case, "island", 10.0, 0), (2 * wide, 1))
+    columns, found = columns_of(full, fields), np.zeros((2 * wide, 1, full.pattern.size))
+    with threadpool_limits(1):
+        assert (solver.factor(columns).solve(full.loads(fields), found, rtol).errors <= rtol).all()
+    assert columns.filled == [wide] * in_single + [wide // 2] * (4 - 2 * in_single)
 
 
 def test_a_field_that_cannot_be_factorised_is_named_and_spoils_no_other(small):
