@@ -48,7 +48,7 @@ def run(report: Report, scale: Scale) -> None:
     report.figure("on disk for each sample", one["bytes"] / 1e3, "kB")
     report.figure("1,000 such ranks would write", 1000 * one["bytes"] / alone / 1e9, "GB/s")
     report.figure("exchanges of a rank, for each sample of its own", two["exchanges"])
-    report.figure("bytes that it sends in each", two["sent"])
+    report.figure("bytes that it sends, for each sample of its own", two["sent"])
 
 
 class _Counted(MPI.Intracomm):
@@ -71,6 +71,8 @@ class _Counted(MPI.Intracomm):
 
 
 def _measure(scale: Scale, folder: Path) -> dict[str, Any]:
+    import zarr
+
     case, comm = darcy_problem(scale.darcy // 2), _Counted(MPI.COMM_WORLD)
     prior = rfem.RandomField(case.coefficient.function_space, length=0.2, log=True)
     problem = rfem.SketchedProblem(case.a, case.L, coefficient=case.coefficient, bcs=case.bcs)
@@ -86,11 +88,15 @@ def _measure(scale: Scale, folder: Path) -> dict[str, Any]:
 
     measured: dict[str, Any] = {"solves": [], "draws": [], "whole": []}
     for _ in range(1 + scale.repeats):
+        MPI.COMM_WORLD.Barrier()
         if comm.rank == 0:
             shutil.rmtree(path, ignore_errors=True)
         measured["whole"].append(write())
         measured["solves"].append(seconds(problem.solve_many, fields, out=out) / len(xi))
-        measured["draws"].append(seconds(prior.expand, xi) / len(xi))
+        # A chunk at a time, as the writer draws: a larger array would be slowed by fresh pages.
+        rows = zarr.open_array(path / "xi", mode="r").chunks[0]
+        pieces = np.split(xi, range(rows, len(xi), rows))
+        measured["draws"].append(sum(seconds(prior.expand, each) for each in pieces) / len(xi))
     measured = {name: times[1:] for name, times in measured.items()}  # The first one compiles.
     whole = comm.counts
     write()  # Nothing is missing, so this counts what a call costs apart from its chunks.
@@ -98,7 +104,7 @@ def _measure(scale: Scale, folder: Path) -> dict[str, Any]:
     return measured | {
         "bytes": sum(each.stat().st_size for each in path.glob("*/c.*")) / samples,
         "exchanges": chunks["exchanges"] * comm.size / samples,
-        "sent": chunks["sent"] / max(chunks["exchanges"], 1),
+        "sent": chunks["sent"] * comm.size / samples,
     }
 
 

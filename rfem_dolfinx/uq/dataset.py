@@ -184,14 +184,13 @@ class _Tables:
         return {name: self._whole(name, rows) for name, rows in parts.items() if rows is not None}
 
     def _whole(self, name: str, rows: np.ndarray) -> np.ndarray:
+        """Return rows in input order. Those that are given may be overwritten."""
         ranks, places = self._sampler.ranks, self._places.get(name)
         if places is None:
             return rows
         if ranks.size == 1:
-            flat = np.ascontiguousarray(rows.reshape(-1, rows.shape[-1]))
-            ordered = np.empty((len(flat), len(places)))
-            _take_columns(flat, self._orders[name], ordered)
-            whole = ordered.reshape(*rows.shape[:-1], len(places))
+            whole = np.ascontiguousarray(rows[..., : len(places)])
+            _reorder(whole.reshape(-1, len(places)), self._orders[name], np.empty(len(places)))
         else:
             found = ranks.gather_rows(places, np.moveaxis(rows[..., : len(places)], -1, 0), False)
             if found is None:
@@ -202,12 +201,14 @@ class _Tables:
 
 
 @kernel
-def _take_columns(rows: np.ndarray, columns: np.ndarray, out: np.ndarray) -> None:
-    """Set ``out = rows[:, columns]``. NumPy's ``take`` is slower by half."""
+def _reorder(rows: np.ndarray, columns: np.ndarray, spare: np.ndarray) -> None:
+    """Set ``rows[:] = rows[:, columns]``, through one row that stays in the cache."""
     for i in range(len(rows)):
-        row, target = rows[i], out[i]
+        row = rows[i]
         for j in range(len(columns)):
-            target[j] = row[columns[j]]
+            spare[j] = row[j]
+        for j in range(len(columns)):
+            row[j] = spare[columns[j]]
 
 
 def _mesh_arrays(mesh: Any, ranks: Ranks) -> tuple[dict[str, Any], dict[str, Any]]:
