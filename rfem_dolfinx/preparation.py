@@ -80,10 +80,8 @@ def _for_any_form(
     refusal: str,
     weighted: Discretisation | None = None,
 ) -> Driver:
-    sources, ranks = (
-        Sources(forms.coefficient, forms.parameters),
-        variables.coefficient.reader.ranks,
-    )
+    sources = Sources(forms.coefficient, forms.parameters)
+    ranks = variables.coefficient.reader.ranks
     compiled, watch = AnyForm(forms, sources, ranks), Watch(forms, sources)
     readers = parameter_space(sources, forms.coefficient, 0, ranks, watch.check)
     stepping = None if forms.J is None else AnyForm(replace(forms, a=forms.J), sources, ranks)

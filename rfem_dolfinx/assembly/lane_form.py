@@ -102,10 +102,8 @@ class Kernel:
             source = each.source
             first = addresses[source][columns] if isinstance(source, int) else source.ctypes.data
             rows[:, index] = first + 8 * each.start
-        assemble, pointer = (
-            self._library(self._suits_cells and count == 1).assemble,
-            ctypes.c_void_p,
-        )
+        assemble = self._library(self._suits_cells and count == 1).assemble
+        pointer = ctypes.c_void_p
         for first, block in zip(range(0, count, lanes), rows):
             arrays = self._job.ctypes.data, block.ctypes.data, out.ctypes.data + 8 * first
             if assemble(*map(pointer, arrays), ctypes.c_int64(count), min(lanes, count - first)):

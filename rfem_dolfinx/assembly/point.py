@@ -67,11 +67,9 @@ class Point:
         if not form:
             return
         factors = np.broadcast_to(shares, self.shape).flatten()
-        lanes, rows, inputs = (
-            np.flatnonzero(factors),
-            out.reshape(len(factors), form.size),
-            self._in,
-        )
+        lanes = np.flatnonzero(factors)
+        rows = out.reshape(len(factors), form.size)
+        inputs = self._in
 
         def work(part: slice) -> None:
             zeros = np.zeros(form.size * min(_AT_ONCE, part.stop - part.start))

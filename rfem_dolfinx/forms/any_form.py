@@ -55,10 +55,8 @@ class AnyForm:
         if forms.constraints:
             ties = read_ties(forms.constraints, joint, self._conditions.free, ranks)
             joint = JointSpace(forms.spaces, ties[1][joint.local(ties[0]) >= 0])
-            self._conditions, spread = (
-                _conditions(forms, sources, joint, ranks),
-                spread_of(ties, joint),
-            )
+            self._conditions = _conditions(forms, sources, joint, ranks)
+            spread = spread_of(ties, joint)
         reader = self._reader = FormReader(forms, sources, joint, ranks)
         self.joint, self._operator = joint, reader.operator(spread)
         loads = {f"loads[{i}]": each for i, each in enumerate(forms.loads or [None])}

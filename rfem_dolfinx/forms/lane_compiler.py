@@ -127,11 +127,9 @@ class LaneCompiler:
 
     def entities(self, integral: ufl.Integral) -> np.ndarray:
         """Return the owned entities of an integral, as ``form_loop.h`` takes them."""
-        kind, tag, data = (
-            integral.integral_type(),
-            integral.subdomain_id(),
-            integral.subdomain_data(),
-        )
+        kind = integral.integral_type()
+        tag = integral.subdomain_id()
+        data = integral.subdomain_data()
         key = kind, tag, None if tag == "everywhere" else id(data)
         if key not in self._entities:
             self._entities[key] = data, _entities(self._mesh, kind, tag, data)

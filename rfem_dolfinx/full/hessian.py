@@ -37,10 +37,8 @@ class Hessian:
 
     def times(self, directions: np.ndarray) -> np.ndarray:
         """Multiply rows of changes in the coordinates."""
-        changes, folded = (
-            self._wrt.push_forward(directions)[:, None],
-            self._at.full.assembler.folded,
-        )
+        changes = self._wrt.push_forward(directions)[:, None]
+        folded = self._at.full.assembler.folded
 
         def second_loads(_: np.ndarray, tangents: np.ndarray) -> np.ndarray:
             return folded(products(self._uu, tangents, products(self._up, changes)))

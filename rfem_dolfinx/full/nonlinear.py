@@ -91,10 +91,8 @@ class NonlinearModel(FullModel):
 
     def _first_guesses(self, data: np.ndarray) -> np.ndarray:
         """Return rows that meet any constraints, as every step will."""
-        states, ties = (
-            np.zeros((len(data), self.assembler.pattern.size)),
-            self.assembler.operator.ties,
-        )
+        states = np.zeros((len(data), self.assembler.pattern.size))
+        ties = self.assembler.operator.ties
         for part, places in self._states:
             states[:, places] = data[:, part]
         if ties is not None:

@@ -83,10 +83,8 @@ class Sizes:
         if self._assembler.has_levels:
             varying = ranks.sum(outputs.of(rows - self._layout.offsets(rows), absolute=True))
             floors = np.maximum(CANCELLATION_FLOOR * varying, least_variation(rtol) * floors)
-            floors, gross = (
-                np.minimum(floors, CANCELLATION_FLOOR * gross),
-                np.minimum(gross, varying),
-            )
+            floors = np.minimum(floors, CANCELLATION_FLOOR * gross)
+            gross = np.minimum(gross, varying)
         most = self.of_solutions(systems, rows, "L2", rtol)[:, :, None] * outputs.norms
         floors = np.maximum(np.maximum(floors, ZERO_FLOOR * most), np.finfo(float).tiny)
         return np.maximum(np.abs(values), floors), gross

@@ -47,10 +47,8 @@ class ArrayFunction:
         self._problem, self._inputs, self._outputs = problem, list(inputs), bool(outputs)
         self._rtol, self.shapes = check_share("rtol", rtol), [x.shape for x in self._targets]
         self.result = problem._shape(problem._output_count() if outputs else model.length)
-        starts, hidden = (
-            model.sources.starts,
-            [model.sources.coefficients + x for x in model.states],
-        )
+        starts = model.sources.starts
+        hidden = [model.sources.coefficients + x for x in model.states]
         self._others = [x for x in range(len(starts) - 1) if x not in (*sources, *hidden)]
         self.numbers = 2 * starts[-1] + model.assembler.load_count * model.length
 

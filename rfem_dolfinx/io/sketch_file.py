@@ -76,10 +76,8 @@ def sketch_from(
     if facts["kind"] == AffineSum.kind:
         parts = {name: arrays[saved].copy() for name, saved in _OF_A_SUM.items()}
         return AffineSum(admissible, leads=leads, **parts)
-    survey, fixed = (
-        _survey_from(facts, arrays, placement, admissible, prior),
-        arrays["fixed"] * leads,
-    )
+    survey = _survey_from(facts, arrays, placement, admissible, prior)
+    fixed = arrays["fixed"] * leads
     if facts["kind"] == RegionAverages.kind:
         rows = ranks.share(arrays["tables"].shape[1])
         tables = RegionTables(

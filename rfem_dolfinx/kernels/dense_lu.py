@@ -33,10 +33,8 @@ def _factorise(
         row = i * (i + 1) // 2
         for j in range(i + 1):
             top = j * (j + 1) // 2
-            even, odd = (
-                gather(symmetric, row + j, stride, width),
-                gather(skew, row + j, stride, width),
-            )
+            even = gather(symmetric, row + j, stride, width)
+            odd = gather(skew, row + j, stride, width)
             a, b = even + odd, even - odd
             for k in range(j):
                 a -= load(lower, (row + k) * lanes, width) * load(upper, (top + k) * lanes, width)

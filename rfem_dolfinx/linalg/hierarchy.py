@@ -91,11 +91,9 @@ class Hierarchy:
             run.lump(grid.record, len(weights), finer, weights)
             ranks.sum_in_place(below)
             ranks.sum_in_place(weights)
-            diagonal, weight, ranks = (
-                below[coarse.pattern.diagonal],
-                weight * OVERCORRECTION,
-                Ranks(),
-            )
+            diagonal = below[coarse.pattern.diagonal]
+            weight = weight * OVERCORRECTION
+            ranks = Ranks()
         run.factorise(coarse.record, coarse.envelope, below, self.factor)
         coarsest = [self._greatest_eigenvalue(each) for each in (coarse.mass[:, None], weights)]
         self.coarsest = np.array(coarsest)

@@ -38,10 +38,8 @@ def networks(pattern: Pattern, labels: np.ndarray, components: int) -> Networks:
     """
     block, dofs = pattern.block, np.arange(len(labels) * pattern.block, dtype=np.int32)
     inner = pattern.starts[len(dofs)]
-    rows, columns = (
-        np.append(pattern.rows()[:inner], dofs),
-        np.append(pattern.columns[:inner], dofs),
-    )
+    rows = np.append(pattern.rows()[:inner], dofs)
+    columns = np.append(pattern.columns[:inner], dofs)
     places = np.append(np.arange(inner), pattern.diagonal.start + dofs)
     kept = (rows % block == columns % block) & (rows % block < components)
     rows, columns, places = rows[kept] // block, columns[kept] // block, places[kept]

@@ -179,10 +179,8 @@ class SketchedProblem(Differentiable, Transient):
             before = self._driver
             old, plan = before.discretisation, before.sketch.plan
             forms = replace(old.forms, bcs=arguments.as_tuple(self.bcs))
-            request, field = (
-                replace(before.request, loaded=False),
-                plan.reference[: old.reader.padded],
-            )
+            request = replace(before.request, loaded=False)
+            field = plan.reference[: old.reader.padded]
             self._adopt(prepare(forms, old.variables, request, plan, field))
             self._driver.stream.counts = before.stream.counts
             self._driver.differentiated = before.differentiated

@@ -96,11 +96,9 @@ class Auditor:
         tolerance: Tolerance,
     ) -> np.ndarray:
         """Return the errors of some sketched answers, and note their ratios to the indicator."""
-        sizes, systems, features = (
-            self._full.sizes,
-            solved.inverse.systems,
-            indicated.features[rows],
-        )
+        sizes = self._full.sizes
+        systems = solved.inverse.systems
+        features = indicated.features[rows]
         with np.errstate(all="ignore"):
             if solved.values is not None:
                 gaps = np.abs(solved.values - answers)

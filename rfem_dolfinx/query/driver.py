@@ -63,10 +63,8 @@ class Driver:
         assembler, forms = discretisation.assembler, discretisation.forms
         self.full = full_model(discretisation, plan.reference, request.method)
         self.sketch = SketchModel(discretisation, self.full, plan, built)
-        self.stream, self.balance = (
-            Stream(),
-            LoadBalance(self.full, forms.loads is not None),
-        )
+        self.stream = Stream()
+        self.balance = LoadBalance(self.full, forms.loads is not None)
         self.differentiated = False
         self._most = max(1, _MOST_FORMS // (assembler.load_count + assembler.output_count))
         self._choose = lru_cache(partial(choose_route, request, self.full, self.sketch))
@@ -107,10 +105,8 @@ class Driver:
             return
         self.balance.check(block)
         queries = min(int(block.numbers[-1]) + 1, SOLVES_WORTH_A_SKETCH)
-        route, sketch = (
-            self.route("outputs" if outputs else "solutions", rtol, queries),
-            self.sketch,
-        )
+        route = self.route("outputs" if outputs else "solutions", rtol, queries)
+        sketch = self.sketch
         if route.sketch == "plain":
             sketch.write(block, sketch.build().solve(block), answers, outputs)
             self.stream.counts["sketched"] += len(block)

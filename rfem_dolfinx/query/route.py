@@ -133,10 +133,8 @@ def choose_route(
         return Route("audited", method(audit.aim), audit, reason)
 
     if rtol is not None:
-        tolerance, reason = (
-            Tolerance(rtol, rtol, "rtol", norm),
-            reason if named else "rtol is given",
-        )
+        tolerance = Tolerance(rtol, rtol, "rtol", norm)
+        reason = reason if named else "rtol is given"
     else:
         aim = min(_ITERATIVE_SHARE * limit, 1.0 if wanted in ("solutions", "samples") else PRECISE)
         if (named and not sketches and not request.states_max_error) or method(aim) == "direct":

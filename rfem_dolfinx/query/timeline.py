@@ -128,10 +128,8 @@ def _chains(problem: FullProblem, previous: Any) -> list[tuple[np.ndarray | slic
     listed = previous if several else [] if previous is None else [previous]
     chains: dict[int, list[int]] = {}
     for at, function in enumerate(listed):
-        name, parameters = (
-            f"previous[{at}]" if several else "previous",
-            problem.variables.parameters,
-        )
+        name = f"previous[{at}]" if several else "previous"
+        parameters = problem.variables.parameters
         index = next((i for i, each in enumerate(parameters) if each.source is function), None)
         if index is None:
             raise ValueError(

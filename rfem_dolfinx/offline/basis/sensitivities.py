@@ -70,10 +70,8 @@ def sensitivity_loads(
         for term, formula in enumerate(formulas):
             shifts, kind = own[formula][-kinds:], material[part]
             if is_uniform(formula):
-                changes, kind = (
-                    np.zeros((len(used), count), np.float32),
-                    np.full_like(kind, kinds - 1),
-                )
+                changes = np.zeros((len(used), count), np.float32)
+                kind = np.full_like(kind, kinds - 1)
             else:
                 changes = features @ (own[formula][:-kinds] / sites.shape[1])
             by_cell = changes, local.reshape(len(dofs), -1), shifts, kind

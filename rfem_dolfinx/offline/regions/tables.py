@@ -40,10 +40,8 @@ def region_tables(
     """Build the tables, one region at a time. Anything that belongs in ``fixed`` is added to it."""
     ranks, regions = reference.model.system.ranks, means.regions
     count, size = len(reference.model.system.terms.matrices), columns.shape[1] - 1
-    sums, neighbours = (
-        _PartialTables(1 + sloped, count, len(means.quadratures) - count, regions, size),
-        [],
-    )
+    sums = _PartialTables(1 + sloped, count, len(means.quadratures) - count, regions, size)
+    neighbours = []
     for term, quadrature in enumerate(means.quadratures):
         stencil = _add_term(sums, reference, term, quadrature, columns, sloped)
         if means.positive[term]:

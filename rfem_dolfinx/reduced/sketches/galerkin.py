@@ -42,11 +42,9 @@ class Projection:
 
     def assemble(self, block: Block) -> Sketched:
         """Check a block's fields, and return their systems."""
-        found, ranks, weights = (
-            self.survey.read(block),
-            self.survey.ranks,
-            self.survey.admissible.weights,
-        )
+        found = self.survey.read(block)
+        ranks = self.survey.ranks
+        weights = self.survey.admissible.weights
         self.survey.summarise(found, slice(None))
         with limited_blas(ranks):
             systems = self.fixed + np.array(
