@@ -20,7 +20,7 @@ from benchmarks.points import values_at
 
 
 class Twin:
-    """One `LinearProblem`, reused. Adjoints and further loads reuse its factorisation.
+    """One `LinearProblem`, reused. It keeps its factorisation while the matrix is the same.
 
     The arguments are `SketchedProblem`'s. `loads` may hold only `PointSources`, and `gradient`
     needs a `Function` as the coefficient, and no `loads`.
@@ -42,6 +42,7 @@ class Twin:
         self._coefficient = coefficient
         self._parts = coefficient if isinstance(coefficient, list) else [coefficient]
         self._changing = [*self._parts, *parameters]
+        self._in_matrix = {*a.coefficients(), *a.constants()}
         self._problem = LinearProblem(
             a, L, bcs=self._bcs, petsc_options_prefix=new_prefix(), petsc_options=petsc_options
         )
@@ -60,12 +61,32 @@ class Twin:
         self._load, self._answer = self._problem.A.createVecs()
 
     def solve(self, p: np.ndarray | None = None) -> fem.Function:
-        """Assemble, factorise and solve, at `p` or else at the coefficient's present values."""
+        """Solve at `p`, or else at the coefficient's present values."""
         self._set(p)
-        self._problem.solve()
+        pairs = zip(self._changing, self._solved_for)
+        same = (np.array_equal(_values(x), old) for x, old in pairs if x in self._in_matrix)
+        if self._solved_for and all(same):
+            self._substitute()
+        else:
+            self.factorise_and_solve()
         require_convergence(self._problem.solver)
         self._solved_for = [_values(each).copy() for each in self._changing]
         return self.u
+
+    def factorise_and_solve(self) -> None:
+        """Do so at the present values, as `LinearProblem` does in every call."""
+        self._problem.solve()
+
+    def _substitute(self) -> None:
+        """Assemble the load alone, as DOLFINx's tutorial does in a time loop."""
+        problem, load = self._problem, self._load.array
+        load[:] = 0.0
+        fem.assemble_vector(load, problem.L)
+        fem.apply_lifting(load, [problem.a], [self._bcs])
+        for bc in self._bcs:
+            bc.set(load)
+        problem.solver.solve(self._load, self._answer)
+        self.u.x.array[:] = self._answer.array_r
 
     def solve_many(self, fields: np.ndarray, *, parameters: dict | None = None) -> np.ndarray:
         """Return a solution for each row."""
