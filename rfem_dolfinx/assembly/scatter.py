@@ -40,10 +40,9 @@ class Scatter:
 
     def add(self, weights: Sequence[np.ndarray], rows: Sequence[int], out: np.ndarray) -> None:
         """Add the tensors, under row ``rows[j]`` of each term's weights, to column j of ``out``."""
-        kind, addresses = "f", []
-        for term in self._terms:
-            kind = kind if weights[term].dtype.char == "f" else "d"
+        kind = "f" if all(weights[term].dtype.char == "f" for term in self._terms) else "d"
         blocks = [np.ascontiguousarray(weights[term], kind) for term in self._terms]
+        addresses = []
         for each in blocks:
             first, stride = native.address(each), each.strides[0]
             addresses += [first + row * stride for row in rows]

@@ -5,7 +5,7 @@ import ctypes
 import numpy as np
 
 from rfem_dolfinx.full.sizes import least_variation
-from rfem_dolfinx.kernels.native import Record
+from rfem_dolfinx.kernels.native import Record, address
 from rfem_dolfinx.linalg.block import Block
 from rfem_dolfinx.linalg.direct import DirectFactor
 from rfem_dolfinx.linalg.refinement import DOUBTFUL
@@ -61,7 +61,7 @@ class March:
         call.steps = steps
         if steps > 1:  # One block of lanes may fail after another has finished.
             ahead, call.moves, call.count = data.copy(), moves.ctypes.data, len(moves)
-        call.data, call.solutions = _address(ahead), _address(rows)
+        call.data, call.solutions = address(ahead), address(rows)
         if self._only and self._only[0].content is self._only[2]:
             errors = self._only[0].march(self._only[1], *self._arguments).tolist()[: len(data)]
         else:
@@ -76,8 +76,3 @@ class March:
         if block.shape.lanes >= len(self.walls):
             self._only = block, work, block.content
         return block.march(work, *self._arguments)
-
-
-def _address(array: np.ndarray) -> int:
-    """Return where a writable, C-contiguous array starts, in a quarter of NumPy's time."""
-    return ctypes.addressof(ctypes.c_char.from_buffer(array))

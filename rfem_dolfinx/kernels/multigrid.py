@@ -1,6 +1,5 @@
 """The way into the C kernels of conjugate gradients and its multigrid."""
 
-import ctypes
 from collections.abc import Callable, Iterable
 from functools import cache
 from typing import Any
@@ -20,7 +19,7 @@ class Kernels:
         function = getattr(self._library, name)
 
         def call(*arguments: Any) -> None:
-            function(*map(_argument, arguments))
+            function(*(None if each is None else native.argument(each) for each in arguments))
 
         setattr(self, name, call)
         return call
@@ -36,10 +35,3 @@ def kernels(name: str, dtype: type, width: int, lanes: int, **sizes: int) -> Ker
 def addresses(rows: Iterable[np.ndarray | native.Record | None]) -> np.ndarray:
     """Return an array of pointers to some rows or records, which must outlive it."""
     return np.array([0 if row is None else native.argument(row).value for row in rows], np.uint64)
-
-
-def _argument(value: Any) -> Any:
-    # A step makes a dozen calls, and this way to an address takes a fifth of the time.
-    if isinstance(value, np.ndarray) and value.size and value.flags.writeable:
-        return ctypes.byref(ctypes.c_char.from_buffer(value))
-    return None if value is None else native.argument(value)
